@@ -1,0 +1,1 @@
+"""Remove dirt, scratches, hair, logos, lost blocks and objects from film and video."""

@@ -1,0 +1,1 @@
+"""Timing tables, cost and the report."""

@@ -1,0 +1,1 @@
+"""Plain data: items, plans, receipts, the work directory and errors."""

@@ -1,0 +1,123 @@
+"""Where things are in a work directory, and how its documents are read and written."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from pydantic import ValidationError
+
+from vinbatch.job.errors import RefusedError
+from vinbatch.job.files import atomic
+from vinbatch.job.plan import JobRecord, Segment, Stored
+
+FORMAT_VERSION = 1
+
+Document = TypeVar("Document", bound=Stored)
+
+
+def save(path: Path, document: Stored) -> None:
+    # The standard library's encoder also takes file names that are not valid UTF-8.
+    text = json.dumps(document.model_dump(), default=str)
+    with atomic(path) as partial:
+        partial.write_text(text)
+
+
+def load(path: Path, kind: type[Document]) -> Document | None:
+    """Return the document, or None if it is missing or damaged, so that its work is done again."""
+    try:
+        data = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return None
+    version = data.get("version") if isinstance(data, dict) else None
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise RefusedError(f"{path}: format version {version} is from a newer vinbatch; upgrade to open it")
+    try:
+        return kind.model_validate(data)
+    except ValidationError:
+        return None
+
+
+@dataclass(frozen=True)
+class ItemDir:
+    """One item's files."""
+
+    root: Path  # the work directory
+    name: str
+
+    @property
+    def path(self) -> Path:
+        return self.root / "items" / self.name
+
+    @property
+    def plan(self) -> Path:
+        return self.path / "plan.json"
+
+    @property
+    def delivery(self) -> Path:
+        return self.path / "delivery.json"
+
+    @property
+    def cache(self) -> Path:
+        """Indexes and cut scores: anything here can be made again."""
+        return self.path / "cache"
+
+    @property
+    def tracks(self) -> Path:
+        return self.path / "tracks"
+
+    @property
+    def segments(self) -> Path:
+        return self.path / "segments"
+
+    def receipt(self, segment: Segment) -> Path:
+        return self.path / "receipts" / f"{segment.key}.json"
+
+    def review(self, segment: Segment) -> Path:
+        """The before, mask and after crops of the segment's most visible repair."""
+        return self.path / "review" / f"{segment.key}.npz"
+
+    def timings(self, segment: Segment) -> Path:
+        return self.root / "timings" / f"{self.name}-{segment.key}.parquet"
+
+
+@dataclass(frozen=True)
+class WorkDir:
+    """A job's files."""
+
+    root: Path
+
+    @property
+    def job(self) -> Path:
+        return self.root / "job.json"
+
+    @property
+    def lock(self) -> Path:
+        return self.root / "driver.lock"
+
+    @property
+    def progress(self) -> Path:
+        return self.root / "progress.json"
+
+    @property
+    def timings(self) -> Path:
+        return self.root / "timings"
+
+    @property
+    def attempts(self) -> Path:
+        return self.root / "attempts"
+
+    def item(self, name: str) -> ItemDir:
+        return ItemDir(self.root, name)
+
+    def record(self) -> JobRecord:
+        """Return the latest job, or refuse if this is no work directory."""
+        record = load(self.job, JobRecord)
+        if record is None:
+            raise RefusedError(f"{self.root}: not a work directory; give the folder that ends in .vinbatch")
+        return record
+
+    def items(self) -> Iterator[ItemDir]:
+        """Yield the latest job's items, those not yet planned included."""
+        return map(self.item, self.record().items)

@@ -1,0 +1,1 @@
+"""CUDA versions of the kernels, launched through CuPy."""

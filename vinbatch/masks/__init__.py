@@ -1,0 +1,1 @@
+"""Where the holes are: files, boxes, the tracker and the detectors."""

@@ -1,0 +1,1 @@
+"""Reading and writing video files and image sequences."""

@@ -1,0 +1,46 @@
+"""What the rest of the package knows about a source, whether a video file or an image sequence."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+
+from vinbatch.media.layout import Layout
+from vinbatch.media.picture import Picture
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a source says of itself without being read through. Sizes are as stored."""
+
+    path: Path
+    width: int
+    height: int
+    layout: Layout
+    has_alpha: bool
+    rate: Fraction
+    codec: str
+    intra_only: bool
+    interlaced: bool = False
+    quarter_turns: int = 0  # a player shows np.rot90(stored, quarter_turns)
+    mirrored: bool = False  # and then flips that left to right
+    pixel_aspect: Fraction = Fraction(1)
+    timecode: str | None = None  # of frame 0
+    first_number: int = 0  # of a sequence's first file
+
+
+@dataclass(frozen=True)
+class Reel(ABC):
+    """An indexed source. It pickles small: its index stays in a file."""
+
+    header: Header
+    frames: int
+    size_bytes: int
+
+    @abstractmethod
+    def read(self, frames: range, *, threads: int = 1) -> Generator[Picture, None, None]:
+        """Yield exactly the pictures that one straight decode gives for `frames`.
+
+        Raises `MediaError`, naming the frame, where the source is corrupt or ends early.
+        """

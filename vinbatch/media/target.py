@@ -1,0 +1,54 @@
+"""What the rest of the package knows about an output, whether a video file or an image sequence."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, Protocol
+
+from vinbatch.media.picture import Picture
+from vinbatch.media.reel import Reel
+
+
+@dataclass(frozen=True)
+class Part:
+    """Where the output's `frames` come from: a segment file, the source or the earlier output."""
+
+    frames: range
+    origin: Path | Literal["source", "output"]
+
+
+class SegmentWriter(Protocol):
+    def write(self, frame: int, picture: Picture) -> None:
+        """Encode one frame. Frames come in rising order."""
+
+
+@dataclass(frozen=True)
+class Target(ABC):
+    """An output whose format has been tried and found to hold the source. It pickles small."""
+
+    path: Path
+    codec: str
+    lossless: bool
+    intra_only: bool  # frames of an earlier output can be reused one by one
+    copies: bool  # frames left out of a segment file are copied from the source, undecoded
+    settings: str  # changes whenever the encoded frames would
+    warnings: tuple[str, ...]  # what the output cannot keep, by name
+
+    @abstractmethod
+    def segment_writer(
+        self, reel: Reel, file: Path, *, threads: int = 1
+    ) -> AbstractContextManager[SegmentWriter]:
+        """Write one segment file. Leaving the block flushes it, counts its frames and syncs it."""
+
+    @abstractmethod
+    def stitch(self, reel: Reel, parts: Sequence[Part], tick: Callable[[], None]) -> None:
+        """Join `parts` with the source's other tracks, check the result and rename it into place.
+
+        `tick` is called for every frame, as a sign of life.
+        """
+
+    @abstractmethod
+    def bytes_per_frame(self, reel: Reel) -> int:
+        """Estimate the size of one encoded frame."""

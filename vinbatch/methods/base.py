@@ -1,0 +1,79 @@
+"""The interface between the pipeline and an inpainting method."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from vinbatch.job.clock import Clock
+from vinbatch.job.geometry import Rect
+from vinbatch.kernels.table import Backend
+from vinbatch.media.layout import Layout
+from vinbatch.media.picture import Picture
+from vinbatch.motion.pairs import PairFlows
+
+
+@dataclass(frozen=True)
+class Clip:
+    """Progressive pictures of one shot, numbered as in the reel.
+
+    While frame `n` is being repaired, frames from `n - context.before` to `n + context.after`
+    may be read, as far as they are in `frames`. Older ones are gone.
+    """
+
+    wanted: range  # the frames to repair
+    frames: range  # `wanted` and its context, inside the shot
+    shot: range
+    rect: Rect
+    layout: Layout
+    picture: Callable[[int], Picture]
+    hole: Callable[[int], np.ndarray | None]  # read-only (H, W) bool, or None if there is no hole
+    backend: Backend
+    clock: Clock = field(default_factory=Clock)
+    flows: PairFlows | None = None  # set when detectors have computed whole-frame flow anyway
+    threads: int = 1  # cores this worker may use; the result must not depend on it
+
+
+class Fill(NamedTuple):
+    """New content for the hole pixels inside `rect`. The canvas's other pixels are ignored."""
+
+    rect: Rect
+    canvas: np.ndarray
+
+
+@dataclass(frozen=True)
+class Repair:
+    """One frame's result. Where fills overlap the later one wins; together they cover the hole."""
+
+    fills: Sequence[Fill] = ()
+    recovered: int = 0  # hole pixels taken from where another frame shows that very spot
+
+
+class Context(NamedTuple):
+    """How many frames a method reads on each side of the one it is repairing."""
+
+    before: int
+    after: int
+
+
+class Method(BaseModel):
+    """An inpainting method. Its fields are the parameters that `--set` changes."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True)
+
+    # Part of every receipt's key: raise it when the same input would give other pixels.
+    version: ClassVar[int] = 1
+
+    @property
+    @abstractmethod
+    def context(self) -> Context: ...
+
+    @abstractmethod
+    def repair(self, clip: Clip) -> Iterator[Repair]:
+        """Yield one repair for each of `clip.wanted`, in order.
+
+        What the pictures hold inside their holes must not influence the result.
+        """

@@ -1,0 +1,1 @@
+"""The stages of one item: open, find cuts, plan, repair, stitch, verify."""
