@@ -1,0 +1,113 @@
+"""Scoring a segment's repairs as they are made, and keeping crops of the most visible one."""
+
+from __future__ import annotations
+
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from vinbatch.analytics.visibility import most_visible
+from vinbatch.job.errors import RefusedError
+from vinbatch.job.files import atomic
+from vinbatch.job.geometry import Rect
+from vinbatch.media.picture import Picture
+
+FORMAT_VERSION = 1
+
+_SMALLEST_CROP = (160, 120)  # source pixels across and down, so that a speck is seen in its setting
+_STORED_SIDE = 480
+_JPEG = [cv2.IMWRITE_JPEG_QUALITY, 92, cv2.IMWRITE_JPEG_SAMPLING_FACTOR, cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444]
+
+
+@dataclass(frozen=True)
+class Crops:
+    """One repair as a player would show it: `before` and `after` are JPEG files, `mask` is a PNG."""
+
+    frame: int
+    before: bytes
+    mask: bytes
+    after: bytes
+
+    @staticmethod
+    def load(path: Path) -> Crops | None:
+        """Return the crops, or None if their file is missing or damaged."""
+        try:
+            with path.open("rb") as file, np.load(file) as stored:
+                version = int(stored["version"])
+                if version <= FORMAT_VERSION:
+                    images = (stored[name].tobytes() for name in ("before", "mask", "after"))
+                    return Crops(int(stored["frame"]), *images)
+        except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
+            return None
+        raise RefusedError(f"{path}: format version {version} is from a newer vinbatch; upgrade to open it")
+
+
+class Reviewer:
+    """Watches the repaired frames of one segment.
+
+    A player shows the stored picture turned `quarter_turns` times anticlockwise, then `mirrored`.
+    """
+
+    def __init__(self, quarter_turns: int = 0, mirrored: bool = False) -> None:
+        self._quarter_turns = quarter_turns
+        self._mirrored = mirrored
+        self._previous: dict[int, Picture] = {}
+        self._highest = -np.inf
+        self._frame = 0
+        self._crops: list[np.ndarray] = []
+
+    def see(self, frame: int, before: Picture, after: Picture, hole: np.ndarray) -> float:
+        """Return the frame's visibility score. Frames come in order, and `after` must not change later."""
+        hole = np.ascontiguousarray(hole, dtype=bool)
+        score, bounds = most_visible(after, hole, self._previous.get(frame - 1))
+        self._previous = {frame: after}
+        if score > self._highest:
+            crop = self._setting(bounds, after.rect)
+            self._highest, self._frame = score, frame
+            mask = hole[crop.slices] * np.uint8(255)
+            self._crops = [_shrunk(image) for image in (_bgr(before, crop), mask, _bgr(after, crop))]
+        return score
+
+    def save(self, path: Path) -> None:
+        """Store the crops of the most visible repair, if any frame was seen."""
+        if not self._crops:
+            return
+        before, mask, after = map(self._as_shown, self._crops)
+        with atomic(path, durable=False) as partial, partial.open("wb") as file:
+            np.savez(
+                file,
+                version=FORMAT_VERSION,
+                frame=self._frame,
+                before=cv2.imencode(".jpg", before, _JPEG)[1],
+                mask=cv2.imencode(".png", (mask > 0) * np.uint8(255), [cv2.IMWRITE_PNG_BILEVEL, 1])[1],
+                after=cv2.imencode(".jpg", after, _JPEG)[1],
+            )
+
+    def _setting(self, bounds: Rect, picture: Rect) -> Rect:
+        """Return a crop around `bounds` that shows as 4:3, where the picture has room for one."""
+        across, down = _SMALLEST_CROP[::-1] if self._quarter_turns % 2 else _SMALLEST_CROP
+        scale = max(1.0, 1.6 * bounds.width / across, 1.6 * bounds.height / down)
+        width, height = min(round(across * scale), picture.width), min(round(down * scale), picture.height)
+        left = min(max((bounds.left + bounds.right - width) // 2, 0), picture.width - width)
+        top = min(max((bounds.top + bounds.bottom - height) // 2, 0), picture.height - height)
+        return Rect(left, top, left + width, top + height)
+
+    def _as_shown(self, image: np.ndarray) -> np.ndarray:
+        turned = np.rot90(image, self._quarter_turns)
+        return np.ascontiguousarray(turned[:, ::-1] if self._mirrored else turned)
+
+
+def _bgr(picture: Picture, crop: Rect) -> np.ndarray:
+    return cv2.cvtColor(picture.layout.to_rgb8(picture.canvas(crop)), cv2.COLOR_RGB2BGR)
+
+
+def _shrunk(image: np.ndarray) -> np.ndarray:
+    height, width = image.shape[:2]
+    scale = _STORED_SIDE / max(height, width)
+    if scale >= 1:
+        return image
+    size = max(1, round(width * scale)), max(1, round(height * scale))
+    return cv2.resize(image, size, interpolation=cv2.INTER_AREA)
