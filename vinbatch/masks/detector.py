@@ -1,5 +1,6 @@
 """The interface between the pipeline and a detector of damage."""
 
+import importlib
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
@@ -27,6 +28,11 @@ class Detector(ABC):
         self.shot = shot
         self.sensitivity = sensitivity
 
+    @property
+    def strictness(self) -> float:
+        """The factor on a detector's thresholds: 2 at sensitivity 0, 1 at 0.5 and 1/2 at 1."""
+        return 2 ** (1 - 2 * self.sensitivity)
+
     @abstractmethod
     def find(self, frame: int) -> np.ndarray:
         """Return the (H, W) bool mask of `frame`."""
@@ -34,3 +40,10 @@ class Detector(ABC):
     @abstractmethod
     def forget(self, before: int) -> None:
         """Drop whatever is kept about frames earlier than `before`."""
+
+
+def detector_class(kind: str) -> type[Detector]:
+    """Return the detector that `--detect` calls `kind`, importing it only now."""
+    module = importlib.import_module(f"vinbatch.masks.{kind}")
+    found: type[Detector] = getattr(module, kind.capitalize())
+    return found
