@@ -1,0 +1,40 @@
+"""A GPU emulated on the CPU: the real `.cu` files and launchers, over a strict stand-in for CuPy."""
+
+import importlib
+import os
+import sys
+from contextlib import contextmanager
+
+from tests.emulator import build
+
+_SITE = build.HERE / "site"
+_SWAPPED = ("cupy", "cupy_backends", "vinbatch.kernels.cuda")
+
+
+@contextmanager
+def emulated_gpu(**options):
+    """Yield a `GpuBackend` on a fresh emulated card, and that card's `Device`."""
+    outside = _take_modules()
+    sys.path.insert(0, str(_SITE))
+    try:
+        backend = importlib.import_module("vinbatch.kernels.cuda.device").GpuBackend(**options)
+        yield backend, sys.modules["cupy._card"].CARD
+    finally:
+        sys.path.remove(str(_SITE))
+        _take_modules()
+        sys.modules.update(outside)
+
+
+def gpu_environment(folder):
+    """Return the variables under which a new process, and its children, find a driver and a GPU."""
+    (folder / "libcuda.so.1").symlink_to(build.runtime_path())
+    additions = {"PYTHONPATH": [_SITE, build.HERE.parents[1]], "LD_LIBRARY_PATH": [folder]}
+    return {
+        name: os.pathsep.join(filter(None, [*map(str, paths), os.environ.get(name)]))
+        for name, paths in additions.items()
+    }
+
+
+def _take_modules():
+    names = [name for name in sys.modules if any(f"{name}.".startswith(f"{top}.") for top in _SWAPPED)]
+    return {name: sys.modules.pop(name) for name in names}

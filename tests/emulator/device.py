@@ -1,0 +1,36 @@
+"""The state of the emulated card: its memory, its counters and the faults a test asks of it."""
+
+import os
+from dataclasses import dataclass, field
+
+NAME = "Emulated GPU"
+ORDERS = ("forward", "backward", "shuffled")
+
+# Processes that a test cannot reach into, such as Ray's workers, are told through this variable
+# after how many launches their card falls off the bus.
+FAIL_AFTER = "EMULATED_GPU_FAILS_AFTER"
+
+
+@dataclass
+class Counters:
+    launches: int = 0
+    synchronisations: int = 0
+    uploads: int = 0
+    bytes_uploaded: int = 0
+    downloads: int = 0
+    bytes_downloaded: int = 0
+
+
+@dataclass
+class Device:
+    order: str = "shuffled"  # of blocks in a grid, warps in a block and lanes in a warp
+    total_bytes: int = 8 * 2**30
+    limit_bytes: int = 0
+    used_bytes: int = 0
+    fail_after: float = field(default_factory=lambda: float(os.environ.get(FAIL_AFTER, "inf")))
+    counters: Counters = field(default_factory=Counters)
+
+    @property
+    def failed(self):
+        """As on a real card, a fault shows only in later calls, and then in all of them."""
+        return self.counters.launches > self.fail_after

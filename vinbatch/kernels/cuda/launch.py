@@ -1,0 +1,85 @@
+"""Compiling a family's `.cu` file and launching its kernels."""
+
+import re
+from importlib import resources
+from typing import Any
+
+import cupy
+import numpy as np
+
+from vinbatch.job.errors import DeviceError
+
+# A fused multiply-add rounds once where the CPU rounds twice, and the backends would drift apart.
+OPTIONS = ("--std=c++17", "--fmad=false")
+
+_FILES = resources.files("vinbatch.kernels.cuda")
+_INCLUDE = re.compile(r'^#include "(\w+\.cuh)".*$', re.MULTILINE)
+_SCALARS: dict[type, type] = {int: np.int32, float: np.float32, bool: np.bool_}
+_THREADS = 256
+
+Extent = int | tuple[int, ...]
+
+
+def families() -> list[str]:
+    """Return the name of every family that has a `.cu` file."""
+    return sorted(file.name.removesuffix(".cu") for file in _FILES.iterdir() if file.name.endswith(".cu"))
+
+
+def source_of(family: str) -> str:
+    """Return a family's code with its headers pasted in, so that CuPy's cache is keyed on them too."""
+    seen: set[str] = set()
+
+    def read(name: str) -> str:
+        if name in seen:
+            return ""
+        seen.add(name)
+        text = (_FILES / name).read_text(encoding="utf-8")
+        return _INCLUDE.sub(lambda include: read(include[1]), text)
+
+    return read(f"{family}.cu")
+
+
+def blocks_for(size: Extent, block: Extent) -> tuple[int, ...]:
+    """Return the grid of blocks that covers `size` threads. Both count x first."""
+    return tuple(-(-total // step) for total, step in zip(_axes(size), _axes(block), strict=True))
+
+
+class Module:
+    """The kernels of one `.cu` file. CuPy compiles it once per device and caches it on disk."""
+
+    def __init__(self, family: str) -> None:
+        self._family = family
+        self._module = cupy.RawModule(code=source_of(family), options=OPTIONS)
+        self._kernels: dict[str, Any] = {}
+
+    def compile(self) -> None:
+        try:
+            self._module.compile()
+        except (cupy.cuda.compiler.CompileException, RuntimeError, ImportError, OSError) as error:
+            cause = str(error).strip().partition("\n")[0]
+            raise DeviceError(f"{self._family}.cu cannot be compiled for this GPU: {cause}") from error
+
+    def launch(self, name: str, grid: Extent, block: Extent, *arguments: Any, shared_bytes: int = 0) -> None:
+        """Queue a kernel. Python's int, float and bool are passed as C's."""
+        if 0 in _axes(grid):
+            return
+        if name not in self._kernels:
+            self.compile()
+            self._kernels[name] = self._module.get_function(name)
+        values = tuple(_argument(name, argument) for argument in arguments)
+        self._kernels[name](_axes(grid), _axes(block), values, shared_mem=shared_bytes)
+
+    def launch_each(self, name: str, count: int, *arguments: Any) -> None:
+        """Queue a kernel with at least `count` threads along x."""
+        self.launch(name, blocks_for(count, _THREADS), _THREADS, *arguments)
+
+
+def _axes(extent: Extent) -> tuple[int, ...]:
+    return tuple(map(int, extent)) if isinstance(extent, tuple) else (int(extent),)
+
+
+def _argument(kernel: str, value: Any) -> Any:
+    if isinstance(value, cupy.ndarray) and not value.flags.c_contiguous:
+        raise ValueError(f"{kernel} was given a strided array, which CUDA would read as contiguous")
+    convert = _SCALARS.get(type(value))
+    return convert(value) if convert else value
