@@ -1,20 +1,24 @@
-"""The schemas of `timings/` and `attempts/`, and how their files are written."""
+"""The schemas of `timings/` and `attempts/`, and how their files are written and checked."""
 
 import os
 import uuid
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from vinbatch.job.clock import Stage
+from vinbatch.job.errors import RefusedError
 from vinbatch.job.files import atomic
 from vinbatch.job.records import AttemptRecord, FrameRecord
 from vinbatch.job.workdir import WorkDir
 
 FORMAT_VERSION = 1
 VERSION_KEY = "vinbatch.format_version"
+
+STAGES: tuple[Stage, ...] = get_args(Stage)
 
 _MOMENT = pa.timestamp("us", tz="UTC")
 
@@ -45,14 +49,36 @@ ATTEMPTS = _schema(
 
 def write_timings(path: Path, records: Sequence[FrameRecord]) -> None:
     """Write one segment's rows, replacing those of any earlier attempt."""
-    _write(path, TIMINGS, [vars(record) for record in records])
+    _write(path, _table(TIMINGS, [vars(record) for record in records]))
+
+
+def renumber_timings(path: Path, *, shot: int, segment: int) -> None:
+    """Give a reused segment's rows the numbers that it has in the new plan."""
+    check_version(path)
+    with path.open("rb") as file:
+        table = pq.ParquetFile(file).read()
+    for name, number in (("shot", shot), ("segment", segment)):
+        table = table.set_column(table.column_names.index(name), name, pa.array([number] * len(table)))
+    _write(path, table)
 
 
 def write_attempts(work: WorkDir, records: Sequence[AttemptRecord]) -> None:
     """Add a file to `attempts/`, unless there is nothing to record."""
     if records:
         rows = [vars(record) | vars(record.place) for record in records]
-        _write(work.attempts / f"{uuid.uuid4().hex}.parquet", ATTEMPTS, rows)
+        _write(work.attempts / f"{uuid.uuid4().hex}.parquet", _table(ATTEMPTS, rows))
+
+
+def check_version(path: Path) -> None:
+    """Refuse a file that is damaged, or that a newer vinbatch wrote."""
+    try:
+        with path.open("rb") as file:
+            metadata = pq.read_metadata(file).metadata or {}
+        version = int(metadata.get(VERSION_KEY.encode(), FORMAT_VERSION))
+    except (OSError, ValueError) as error:
+        raise RefusedError(f"{path}: not a readable Parquet file; move it away and try again") from error
+    if version > FORMAT_VERSION:
+        raise RefusedError(f"{path}: format version {version} is from a newer vinbatch; upgrade to open it")
 
 
 def as_utf8(name: str) -> str:
@@ -60,11 +86,14 @@ def as_utf8(name: str) -> str:
     return os.fsencode(name).decode("utf-8", "backslashreplace")
 
 
-def _write(path: Path, schema: pa.Schema, rows: list[dict[str, Any]]) -> None:
-    columns = {name: [_storable(row[name]) for row in rows] for name in schema.names}
+def _write(path: Path, table: pa.Table) -> None:
     # Arrow cannot open a path that is not UTF-8, but Python can.
     with atomic(path) as partial, partial.open("wb") as file:
-        pq.write_table(pa.table(columns, schema=schema), file, compression="zstd")
+        pq.write_table(table, file, compression="zstd")
+
+
+def _table(schema: pa.Schema, rows: list[dict[str, Any]]) -> pa.Table:
+    return pa.table({name: [_storable(row[name]) for row in rows] for name in schema.names}, schema=schema)
 
 
 def _storable(value: object) -> object:
