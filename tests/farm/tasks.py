@@ -1,0 +1,100 @@
+"""Tasks and items that stand in for the pipeline's."""
+
+import os
+import signal
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from vinbatch.farm.observer import Observer
+from vinbatch.job.results import ItemResult
+from vinbatch.pipeline.task import Batch, Task, Work
+
+
+@dataclass(frozen=True, kw_only=True)
+class Segment(Task):
+    """Returns the worker it was given, without the parts that cannot be pickled."""
+
+    kind = "repair"
+    segment: int = 0
+    frames: int = 10
+
+    def run(self, worker):
+        self.act(worker)
+        worker.tick(self.frames)
+        return {
+            "segment": self.segment,
+            "attempt": worker.attempt,
+            "threads": worker.threads,
+            **vars(worker.place),
+        }
+
+    def act(self, worker):
+        pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Raising(Segment):
+    error: Exception
+    times: int = 1000
+
+    def act(self, worker):
+        if worker.attempt <= self.times:
+            worker.tick(3)
+            raise self.error
+
+
+@dataclass(frozen=True, kw_only=True)
+class Signalling(Segment):
+    """Sends a signal to its own process: SIGKILL for a crash, SIGSTOP for a hang."""
+
+    number: int = signal.SIGKILL
+    times: int = 1000
+
+    def act(self, worker):
+        if worker.attempt <= self.times:
+            os.kill(os.getpid(), self.number)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Held(Segment):
+    """Writes its process id to `folder`, then stays alive until `folder/go` exists."""
+
+    folder: Path
+
+    def act(self, worker):
+        (self.folder / f"started-{self.segment}-{os.getpid()}").touch()
+        while not (self.folder / "go").exists():
+            worker.tick(0)
+            time.sleep(0.01)
+        (self.folder / f"finished-{self.segment}").touch()
+
+
+def item(name, *batches, results=None):
+    """Return an item of these batches. What their tasks return is appended to `results`."""
+
+    def steps():
+        for batch in batches:
+            returned = yield batch if isinstance(batch, Batch) else Batch(batch)
+            if results is not None:
+                results.extend(returned)
+        return ItemResult(name, f"{name}.out", "done")
+
+    return Work(name, f"{name}.out", steps)
+
+
+class Recorder(Observer):
+    def __init__(self):
+        self.counts, self.results, self.notes, self.warnings = [], [], [], []
+
+    def advanced(self, done, total):
+        self.counts.append((done, total))
+
+    def finished(self, result):
+        self.results.append(result)
+
+    def note(self, message):
+        self.notes.append(message)
+
+    def warn(self, message):
+        self.warnings.append(message)

@@ -1,0 +1,48 @@
+"""The Ray actor: a long-lived worker."""
+
+from contextlib import ExitStack
+
+import ray
+
+from vinbatch.farm.cores import library_threads
+from vinbatch.farm.pool import Order, Report
+from vinbatch.farm.seats import Seat
+from vinbatch.job.records import Place
+
+# The ticket of the running order, its signs of life so far, and the frames it has finished.
+Pulse = tuple[int, int, int]
+
+
+@ray.remote(concurrency_groups={"pulse": 1})
+class SegmentWorker:
+    """Runs one order at a time, and says on another thread how far it has come."""
+
+    def __init__(self) -> None:
+        self._pulse: Pulse | None = None
+        self._for_life = ExitStack()
+
+    def start(self, run_id: str, seat: Seat) -> tuple[Place, str | None]:
+        """Open the backend, which checks a GPU, and return the place and the GPU's name in the pool."""
+        self._for_life.enter_context(library_threads())
+        from vinbatch.farm.runner import Runner
+        from vinbatch.kernels.backends import open_backend
+
+        backend = open_backend("gpu", memory_share=seat.gpus) if seat.gpus else open_backend("cpu")
+        self._runner = Runner(run_id, backend, cores=seat.cores, gpus=seat.gpus)
+        gpu = f"{seat.node}/{ray.get_gpu_ids()}" if seat.gpus else None
+        return self._runner.place, gpu
+
+    def run(self, order: Order) -> Report:
+        signs = 0
+
+        def alive(frames: int) -> None:
+            nonlocal signs
+            signs += 1
+            self._pulse = order.ticket, signs, frames
+
+        alive(0)
+        return self._runner.run(order, alive)
+
+    @ray.method(concurrency_group="pulse")
+    def pulse(self) -> Pulse | None:
+        return self._pulse

@@ -1,0 +1,90 @@
+"""The process that holds one node of a local Ray, for as long as its standard input stays open.
+
+`local.start_node` runs it. Its argument holds `RayParams` as JSON, and it prints its addresses as JSON.
+"""
+
+import json
+import os
+import shutil
+import signal
+import sys
+import threading
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NoReturn
+
+import psutil
+
+
+def main() -> None:
+    folder, parameters = Path(sys.argv[1]), json.loads(sys.argv[2])
+    owner = threading.Thread(target=_end_with_owner, args=(folder,), daemon=True)
+    signal.signal(signal.SIGTERM, lambda *_: _end(folder))
+    owner.start()
+    node = _start(folder, parameters)
+    print(json.dumps({"address": node.gcs_address, "dashboard": node.webui_url}), flush=True)
+    owner.join()
+
+
+def _start(folder: Path, parameters: dict[str, Any]) -> Any:
+    from ray._private.node import Node
+    from ray._private.parameter import RayParams
+
+    # Ray's API server requests the cloud metadata addresses unless its home holds this file.
+    home = os.path.expanduser("~")  # noqa: PTH111 (Path.home raises for a user without a name)
+    (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
+    os.environ["HOME"] = str(folder)
+
+    class QuietNode(Node):
+        def start_api_server(self, *, include_dashboard: bool | None, **others: Any) -> None:
+            """Only the Jobs API needs it, and it is the slowest part to start."""
+            if include_dashboard:
+                super().start_api_server(include_dashboard=True, **others)
+
+        def start_ray_processes(self) -> None:
+            """Workers get the user's own home, where compiled kernels are cached."""
+            os.environ["HOME"] = home
+            super().start_ray_processes()
+
+    head = "gcs_address" not in parameters
+    return QuietNode(RayParams(**parameters), head=head, shutdown_at_exit=False, spawn_reaper=False)
+
+
+def _end_with_owner(folder: Path) -> None:
+    os.read(sys.stdin.fileno(), 1)
+    _end(folder)
+
+
+def _end(folder: Path) -> NoReturn:
+    """Nothing in a local Ray needs saving, so its processes are killed outright."""
+    for _ in range(100):  # one of them may just have started another
+        processes = _session()
+        if not processes:
+            break
+        for process in processes:
+            with suppress(psutil.Error):
+                process.kill()
+        psutil.wait_procs(processes, timeout=0.02)
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(0)
+
+
+def _session() -> list[psutil.Process]:
+    """Return the live processes that descend from this one, orphans included."""
+    found = {process.pid: process for process in psutil.Process().children(recursive=True)}
+    for pid in psutil.pids():
+        with suppress(OSError, psutil.Error):
+            if os.getsid(pid) == os.getpid() != pid:
+                found[pid] = psutil.Process(pid)
+    return [process for process in found.values() if _is_alive(process)]
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False
+
+
+if __name__ == "__main__":
+    main()
