@@ -1,55 +1,167 @@
 """One source, what to remove from it and where the result goes."""
 
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from vinbatch.job import notation
+from vinbatch.job.errors import RefusedError
+from vinbatch.job.spelling import unknown
 
 DetectKind = Literal["dirt", "scratches", "hair", "moving"]
 
 
+def _locate(value: object, info: ValidationInfo) -> Path:
+    return notation.parse_path(value, info.context)
+
+
+def _name(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+_Path = Annotated[Path, BeforeValidator(_locate)]
+_Name = Annotated[str, Field(min_length=1), BeforeValidator(_name)]
+_Settings = Annotated[dict[str, str], BeforeValidator(notation.parse_settings)]
+
+
 class _Model(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 class Box(_Model):
     """A rectangle on the picture as a player shows it, on frames `first` to `last` inclusive."""
 
-    x: int
-    y: int
-    width: int
-    height: int
-    first: int = 0
-    last: int | None = None
+    x: int = Field(ge=0)
+    y: int = Field(ge=0)
+    width: int = Field(ge=1)
+    height: int = Field(ge=1)
+    first: int = Field(default=0, ge=0)
+    last: int | None = Field(default=None, ge=0)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _parse(cls, value: Any) -> Any:
+        return notation.parse_box(value)
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.last is not None and self.last < self.first:
+            raise ValueError(f"'{self}' ends before it starts; write @FIRST-LAST")
+        return self
+
+    def covers(self, frame: int) -> bool:
+        return self.first <= frame and (self.last is None or frame <= self.last)
+
+    def __str__(self) -> str:
+        frames = f"@{self.first}-{'' if self.last is None else self.last}"
+        return f"{self.x},{self.y},{self.width},{self.height}{'' if frames == '@0-' else frames}"
 
 
 class Track(_Model):
     """An object on one frame, given as a mask image or as a box."""
 
-    frame: int
+    frame: int = Field(ge=0)
     outline: Path | Box
+
+    @model_validator(mode="before")
+    @classmethod
+    def _parse(cls, value: Any) -> Any:
+        return notation.parse_track(value)
+
+    @field_validator("outline", mode="before")
+    @classmethod
+    def _file_or_box(cls, value: Any, info: ValidationInfo) -> Path | Box:
+        return _locate(value, info) if notation.names_file(value) else Box.model_validate(value)
 
 
 class Item(_Model):
     """The long flags of `vinbatch run` that describe one source. Paths are absolute."""
 
-    input: Path
-    output: Path | None = None
-    mask: Path | Literal["alpha"] | None = None
-    box: tuple[Box, ...] = ()
-    track: tuple[Track, ...] = ()
-    detect: tuple[DetectKind, ...] = ()
-    sensitivity: float = 0.5
-    protect: Path | None = None
-    grow: int = 0
-    invert_mask: bool = False
-    method: str = "flow"
-    set: dict[str, str] = {}
-    cuts: Path | None = None
-    max_segment_frames: int | None = None
-    codec: str | None = None
-    codec_option: dict[str, str] = {}
-    fps: Fraction | None = None
-    save_masks: Path | None = None
-    overwrite: bool = False
+    input: _Path = Field(description="A video file, or a folder or pattern of images.")
+    output: _Path | None = Field(default=None, description="Where the result goes.")
+    mask: Path | Literal["alpha"] | None = Field(
+        default=None,
+        description="An image, a folder or pattern of images, a video, or 'alpha'. White is the hole.",
+    )
+    box: Annotated[tuple[Box, ...], BeforeValidator(notation.parse_boxes)] = Field(
+        default=(), description="Rectangles to remove, as X,Y,W,H or X,Y,W,H@FIRST-LAST."
+    )
+    track: Annotated[tuple[Track, ...], BeforeValidator(notation.parse_tracks)] = Field(
+        default=(), description="Objects to follow through their shot, as FRAME:MASK or FRAME:X,Y,W,H."
+    )
+    detect: tuple[DetectKind, ...] = Field(default=(), description="Kinds of damage to find.")
+    sensitivity: Annotated[float, BeforeValidator(notation.parse_decimal)] = Field(
+        default=0.5, ge=0, le=1, description="How readily the detectors mark damage."
+    )
+    protect: _Path | None = Field(default=None, description="A mask of what must never be touched.")
+    grow: int = Field(default=0, ge=0, le=1000, description="Pixels by which holes are widened.")
+    invert_mask: bool = Field(default=False, description="Black in the mask is the hole.")
+    method: _Name = Field(default="flow", description="The inpainting method.")
+    set: _Settings = Field(default={}, description="The method's parameters.")
+    cuts: _Path | None = Field(default=None, description="A list of known cuts, used instead of detection.")
+    max_segment_frames: int | None = Field(default=None, ge=1, description="Longer shots are split.")
+    codec: _Name | None = Field(default=None, description="The output's video codec.")
+    codec_option: _Settings = Field(default={}, description="The encoder's options.")
+    fps: Annotated[Fraction, BeforeValidator(notation.parse_rate)] | None = Field(
+        default=None, description="The frame rate of an image sequence."
+    )
+    save_masks: _Path | None = Field(default=None, description="A folder for the masks really used.")
+    overwrite: bool = Field(default=False, description="Replace an output that this job did not write.")
+
+    @field_validator("mask", mode="before")
+    @classmethod
+    def _file_or_alpha(cls, value: Any, info: ValidationInfo) -> Any:
+        if value is None:
+            return None
+        return "alpha" if _name(value) == "alpha" else _locate(value, info)
+
+    @field_validator("detect", mode="before")
+    @classmethod
+    def _known_kinds(cls, value: Any) -> list[str]:
+        words, kinds = notation.parse_words(value), get_args(DetectKind)
+        if faults := [unknown("kind", word, kinds) for word in words if word not in kinds]:
+            raise ValueError("\n".join(faults))
+        return words
+
+
+def make_item(values: Mapping[str, object], base: Path) -> Item:
+    """Return the item that `values` describe, or refuse with every fault listed.
+
+    Relative paths start from `base`. A value of None stands for the default.
+    """
+    given = {key: value for key, value in values.items() if value is not None or key not in Item.model_fields}
+    try:
+        return Item.model_validate(given, context=base.absolute())
+    except ValidationError as error:
+        raise RefusedError("\n".join(describe_faults(error, Item.model_fields))) from None
+
+
+def describe_faults(error: ValidationError, keys: Iterable[str]) -> list[str]:
+    """Put each fault that a model with `keys` found into one plain line."""
+    lines = []
+    for fault in error.errors():
+        *outer, key = [part for part in fault["loc"] if isinstance(part, str)] or ["value"]
+        subject = " ".join([*outer, key])
+        if fault["type"] == "extra_forbidden":
+            known = [*Box.model_fields, *Track.model_fields] if outer else keys
+            lines.append(unknown(" ".join([*outer, "key"]), key, known))
+        elif fault["type"] == "missing":
+            lines.append(f"{subject} is missing")
+        elif fault["type"] == "value_error":
+            lines += [f"{subject}: {line}" for line in str(fault["ctx"]["error"]).splitlines()]
+        else:
+            demand = fault["msg"].replace("Input should", "it should").partition(", unable")[0]
+            lines.append(f"{subject} is {fault['input']!r:.60}, but {demand[0].lower()}{demand[1:]}")
+    return lines

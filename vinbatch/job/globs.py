@@ -1,0 +1,53 @@
+"""Inputs that stand for many sources, and the names that other paths take from each of them."""
+
+import glob
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from vinbatch.job.item import Item
+
+FRAME_NUMBER = re.compile(r"%0?\d*d|#{2,}")
+_PLACEHOLDER = re.compile(r"\{(stem|parent)\}")
+
+
+def is_glob(path: Path, base: Path) -> bool:
+    return glob.has_magic(str(_below(path, base)[1])) and not os.path.lexists(path)
+
+
+def matches(pattern: Path, base: Path) -> Iterator[Path]:
+    """Yield what a glob matches. In `scans/*/%07d.dpx` it matches folders, and the name stays."""
+    name = pattern.name if FRAME_NUMBER.search(pattern.name) else ""
+    root, rest = _below(pattern, base)
+    if name and os.path.lexists(pattern.parent):
+        yield pattern
+        return
+    wanted = f"{rest.parent}/" if name else str(rest)
+    for found in glob.iglob(wanted, root_dir=root, recursive=True):  # noqa: PTH207 - skips hidden files
+        if not any(part.endswith(".vinbatch") for part in Path(found).parts):
+            yield root / found / name
+
+
+def named_after(item: Item, source: Path) -> Item:
+    """Return `item` for `source`, with `{stem}` and `{parent}` in its paths filled in."""
+
+    def name(match: re.Match[str]) -> str:
+        if match[1] == "parent" or FRAME_NUMBER.search(source.name):
+            return source.parent.name
+        return source.name if source.is_dir() else source.stem
+
+    def fill(value: object) -> object:
+        if isinstance(value, Path) and "{" in (text := str(value)):
+            return Path(_PLACEHOLDER.sub(name, text))
+        return value
+
+    tracks = tuple(track.model_copy(update={"outline": fill(track.outline)}) for track in item.track)
+    paths = {key: fill(value) for key, value in vars(item).items() if isinstance(value, Path)}
+    return item.model_copy(update={**paths, "input": source, "track": tracks})
+
+
+def _below(path: Path, base: Path) -> tuple[Path, Path]:
+    """Split `path` where it leaves `base`, whose own name may hold brackets or stars."""
+    root = Path(os.path.commonpath([path, base]))
+    return root, path.relative_to(root)

@@ -1,0 +1,111 @@
+"""Text files and tables as editors and spreadsheets really save them."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from vinbatch.job.errors import RefusedError
+
+MAX_TEXT_BYTES = 64 * 2**20
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_DELIMITERS = ",;\t|"
+_TITLE_ROWS = 30  # how far down the header may be
+
+
+class Row(NamedTuple):
+    """A table's row, numbered as a spreadsheet shows it. Its cells are trimmed."""
+
+    number: int
+    cells: list[str]
+
+
+class Table(NamedTuple):
+    """`columns` are the header's cells as `key_of` spells them. No row is blank or shorter than they."""
+
+    columns: list[str]
+    rows: list[Row]
+
+
+def read_text(path: Path) -> str:
+    """Return a file's text with `\\n` line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_TEXT_BYTES + 1)
+    except OSError as error:
+        raise RefusedError(f"{path}: cannot be read: {error.strerror}; check the path") from None
+    if len(data) > MAX_TEXT_BYTES:
+        raise RefusedError(f"{path}: larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB; split it")
+    text = _decode(data)
+    if text is None or "\0" in text:
+        raise RefusedError(f"{path}: not a text file in a known encoding; save it as UTF-8 text")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def key_of(name: str) -> str:
+    """Spell `Invert mask`, `--invert-mask` and `INVERT_MASK` alike."""
+    return re.sub(r"[\s_-]+", "_", name.replace("\u200b", "").lower()).strip("_")
+
+
+def read_table(path: Path, known: Collection[str]) -> Table:
+    """Read a CSV file, whatever its delimiter, from the row that names most of the `known` columns."""
+    table = find_table(path, read_text(path), known)
+    if table is None:
+        raise RefusedError(f"{path}: no header row; name the columns, such as {', '.join(list(known)[:3])}")
+    return table
+
+
+def find_table(path: Path, text: str, known: Collection[str]) -> Table | None:
+    """Return the table in the `text` of `path`, or None if no row names any `known` column."""
+    best, delimiter, header = (0, 0), ",", None
+    for candidate in _DELIMITERS:
+        for _, row in zip(range(_TITLE_ROWS), _rows(path, text, candidate, strict=False), strict=False):
+            score = sum(key_of(cell) in known for cell in row.cells), sum(map(bool, row.cells))
+            if score[0] > best[0] or (score > best and header and row.number == header.number):
+                best, delimiter, header = score, candidate, row
+    if header is None:
+        return None
+    columns = [key_of(cell) for cell in header.cells]
+    rows = [
+        Row(number, cells + [""] * (len(columns) - len(cells)))
+        for number, cells in _rows(path, text, delimiter, strict=True)
+        if number > header.number and cells != header.cells
+    ]
+    return Table(columns, rows)
+
+
+def _rows(path: Path, text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
+    """Yield the rows that hold something. Only with `strict` is broken quoting an error."""
+    number = 0
+    try:
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        for number, cells in enumerate(reader, 1):
+            trimmed = [cell.strip().strip("\u200b") for cell in cells]
+            if any(trimmed):
+                yield Row(number, trimmed)
+    except csv.Error as error:
+        if strict:
+            raise RefusedError(f"{path}: row {number + 1}: {error}; look for an unclosed quote") from None
+
+
+def _decode(data: bytes) -> str | None:
+    marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
+    if not marked and b"\0" in (start := data[:200]):
+        marked = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
+    for encoding in marked[:1] or ["utf-8", "cp1252"]:
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    return None
