@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -44,3 +45,17 @@ def digest(*parts: object) -> str:
     """Return a short key for JSON-like values, the same in every process and release."""
     text = json.dumps(parts, sort_keys=True, default=str)
     return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+def checksum(path: Path) -> int:
+    """Return the CRC-32 of a file."""
+    value = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            value = zlib.crc32(block, value)
+    return value
+
+
+def nearest_existing(path: Path) -> Path:
+    """Return `path` if it exists, or else the closest folder above it that does."""
+    return next(place for place in (path, *path.absolute().parents) if place.exists())

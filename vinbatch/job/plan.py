@@ -1,6 +1,7 @@
 """An item's plan and its receipts, as the work directory stores them."""
 
 from fractions import Fraction
+from pathlib import Path
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
@@ -19,7 +20,10 @@ class Stored(BaseModel):
 
 
 class Segment(BaseModel):
-    """Frames `start` to `end` of one shot. `key` covers everything that decides their pixels."""
+    """Frames `start` to `end` of one shot. `key` covers everything that decides their pixels.
+
+    `scope` is the part of the shot that their repair may draw on, or None if they have no hole.
+    """
 
     model_config = ConfigDict(frozen=True)
 
@@ -27,6 +31,7 @@ class Segment(BaseModel):
     shot: int
     start: int
     end: int
+    scope: Span | None
     key: str
 
     @property
@@ -47,6 +52,7 @@ class Plan(Stored):
 
     name: str  # the `item` column of the timings
     item: Item
+    work_dir: Path  # where it was when the plan was made
     frames: int
     width: int
     height: int
@@ -55,6 +61,10 @@ class Plan(Stored):
     shots: list[Span]
     segments: list[Segment]
     warnings: list[str]
+
+    @property
+    def keys(self) -> list[str]:
+        return [segment.key for segment in self.segments]
 
 
 class Receipt(Stored):
@@ -67,10 +77,18 @@ class Receipt(Stored):
     repaired_frames: int
 
 
+class Cuts(Stored):
+    """The cuts found in one stretch of a source."""
+
+    frames: list[int]
+
+
 class Delivery(Stored):
     """Proof that an item's output is in place, and of which segments it consists."""
 
     request: str  # covers the item's settings and the size and time of every file it names
     output: str  # covers the size and time of the output's files
     keys: list[str]
+    frames: int
     repaired_frames: int
+    warnings: list[str]

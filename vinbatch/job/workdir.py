@@ -1,6 +1,8 @@
 """Where things are in a work directory, and how its documents are read and written."""
 
 import json
+import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,8 +11,8 @@ from typing import TypeVar
 from pydantic import ValidationError
 
 from vinbatch.job.errors import RefusedError
-from vinbatch.job.files import atomic
-from vinbatch.job.plan import JobRecord, Segment, Stored
+from vinbatch.job.files import atomic, digest
+from vinbatch.job.plan import JobRecord, Plan, Segment, Stored
 
 FORMAT_VERSION = 1
 
@@ -59,6 +61,11 @@ class ItemDir:
         return self.path / "delivery.json"
 
     @property
+    def claim(self) -> Path:
+        """Exists from just before the output is renamed into place until the delivery is written."""
+        return self.path / "stitching"
+
+    @property
     def cache(self) -> Path:
         """Indexes and cut scores: anything here can be made again."""
         return self.path / "cache"
@@ -74,12 +81,36 @@ class ItemDir:
     def receipt(self, segment: Segment) -> Path:
         return self.path / "receipts" / f"{segment.key}.json"
 
+    def masks(self, segment: Segment) -> Path:
+        """The masks that the segment's repair really used."""
+        return self.path / "masks" / f"{segment.key}.zip"
+
     def review(self, segment: Segment) -> Path:
         """The before, mask and after crops of the segment's most visible repair."""
         return self.path / "review" / f"{segment.key}.npz"
 
     def timings(self, segment: Segment) -> Path:
         return self.root / "timings" / f"{self.name}-{segment.key}.parquet"
+
+    def load_plan(self) -> Plan | None:
+        """Return the plan. If the work directory has moved with its media, the paths follow."""
+        plan = load(self.plan, Plan)
+        root = self.root.absolute()
+        if plan is None or plan.work_dir == root:
+            return plan
+        moved = {
+            key: _follow(path, plan.work_dir, root)
+            for key, path in (("input", plan.item.input), ("output", plan.item.output))
+            if path is not None
+        }
+        return plan.model_copy(update={"item": plan.item.model_copy(update=moved), "work_dir": root})
+
+
+def _follow(path: Path, old_root: Path, new_root: Path) -> Path:
+    moved = Path(os.path.normpath(new_root / os.path.relpath(path, old_root)))
+    # A sequence's pattern names no file, so there only the folder can be looked for.
+    is_pattern = any(mark in path.name for mark in "%#")
+    return moved if moved.exists() or (is_pattern and moved.parent.exists()) else path
 
 
 @dataclass(frozen=True)
@@ -107,6 +138,16 @@ class WorkDir:
     @property
     def attempts(self) -> Path:
         return self.root / "attempts"
+
+    def label(self, output: Path) -> str:
+        """Return an item's name in the timings: its output, from the work directory's parent."""
+        parent = self.root.absolute().parent
+        return str(output.relative_to(parent) if output.is_relative_to(parent) else output)
+
+    def item_for(self, output: Path) -> ItemDir:
+        """Return the folder of the item that writes `output`."""
+        stem = re.sub(r"[^A-Za-z0-9]+", "-", output.stem).strip("-")[:40] or "item"
+        return self.item(f"{stem}-{digest(self.label(output))[:12]}")
 
     def item(self, name: str) -> ItemDir:
         return ItemDir(self.root, name)

@@ -30,6 +30,7 @@ class Task(ABC):
 
     kind: ClassVar[TaskKind]
     segment: int | None = None
+    first_frame: int = 0
     frames: int = 0
     cost: float = 0.0  # rough core-seconds, to start the longest first
     memory: int = 0  # bytes of host memory that it needs at most
