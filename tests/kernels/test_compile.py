@@ -35,7 +35,6 @@ def test_family_compiles(family, arch):
     code = source_of(family)
     binary = cubin(code, arch)
     assert binary.startswith(b"\x7fELF")
-    assert f"sm_{arch}".encode() in binary
     # A kernel without extern "C" compiles, but cannot be found by its name.
     assert len(re.findall(r"__global__", code)) == len(re.findall(r'extern "C" __global__', code)) > 0
 

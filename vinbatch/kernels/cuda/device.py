@@ -31,7 +31,7 @@ def device_problem() -> str | None:
     try:
         count = cupy.cuda.runtime.getDeviceCount()
     except cupy.cuda.runtime.CUDARuntimeError as error:
-        return f"CUDA finds no usable device ({error})"
+        return f"CUDA finds no usable device ({error}); check it with nvidia-smi"
     return None if count else "CUDA finds no device"
 
 
