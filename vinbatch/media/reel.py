@@ -2,12 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
 
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
+from vinbatch.media.tags import Tags
+from vinbatch.media.timeline import Timeline
+
+MAX_SIDE = 16384
+
+
+def check_size(width: int, height: int) -> None:
+    """Raise `ValueError` for a size that no real picture has, before memory is spent on it."""
+    if not (0 < width <= MAX_SIDE and 0 < height <= MAX_SIDE):
+        raise ValueError(f"its size, {width}x{height}, is outside the limits of 1 to {MAX_SIDE} a side")
 
 
 @dataclass(frozen=True)
@@ -28,6 +38,16 @@ class Header:
     pixel_aspect: Fraction = Fraction(1)
     timecode: str | None = None  # of frame 0
     first_number: int = 0  # of a sequence's first file
+    pix_fmt: str = ""  # FFmpeg's name for how a video's frames are stored
+    tags: Tags = field(default_factory=Tags)
+    is_sequence: bool = False
+
+    @property
+    def raw_bytes(self) -> int:
+        """The size of one frame's samples."""
+        layout = self.layout
+        planes = 1 + self.has_alpha + (layout.channels - 1) / 2 ** sum(layout.chroma_shift)
+        return round(self.width * self.height * planes * layout.depth / 8)
 
 
 @dataclass(frozen=True)
@@ -44,3 +64,7 @@ class Reel(ABC):
 
         Raises `MediaError`, naming the frame, where the source is corrupt or ends early.
         """
+
+    @abstractmethod
+    def timeline(self) -> Timeline:
+        """Return when each frame is shown."""

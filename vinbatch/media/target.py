@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, Protocol
 
+from vinbatch.job.errors import MediaError
 from vinbatch.media.picture import Picture
 from vinbatch.media.reel import Reel
 
@@ -17,6 +18,12 @@ class Part:
 
     frames: range
     origin: Path | Literal["source", "output"]
+
+
+def check_parts(output: Path, parts: Sequence[Part], frames: int) -> None:
+    """Raise unless `parts` cover every frame once, in order."""
+    if [0, *(part.frames.stop for part in parts)] != [*(part.frames.start for part in parts), frames]:
+        raise MediaError(f"{output}: the plan does not cover the source's {frames} frames; run again")
 
 
 class SegmentWriter(Protocol):
@@ -35,6 +42,7 @@ class Target(ABC):
     copies: bool  # frames left out of a segment file are copied from the source, undecoded
     settings: str  # changes whenever the encoded frames would
     warnings: tuple[str, ...]  # what the output cannot keep, by name
+    lost: tuple[str, ...]  # the tags among that, as `compare.lost_tags` names them
 
     @abstractmethod
     def segment_writer(

@@ -1,0 +1,41 @@
+"""Sending a source through the media layer as the pipeline does, with a stand-in for the repair."""
+
+from vinbatch.media.sources import open_reel
+from vinbatch.media.target import Part
+from vinbatch.media.targets import plan_target
+
+HOLE = (slice(4, 12), slice(8, 16))
+
+
+def painted(picture):
+    """Return a copy whose first plane is mirrored about mid-grey inside `HOLE`."""
+    copy = picture.copy()
+    hole = copy.planes[0][HOLE]
+    hole[...] = picture.layout.peak - hole
+    return copy
+
+
+def write_parts(reel, target, folder, changed, step):
+    parts = []
+    for start in range(0, reel.frames, step):
+        frames = range(start, min(start + step, reel.frames))
+        if target.copies and not any(frame in changed for frame in frames):
+            parts.append(Part(frames, "source"))
+            continue
+        parts.append(Part(frames, folder / f"{start}.segment"))
+        with target.segment_writer(reel, parts[-1].origin) as writer:
+            for frame, picture in zip(frames, reel.read(frames), strict=True):
+                if frame in changed:
+                    writer.write(frame, painted(picture))
+                elif not target.copies:
+                    writer.write(frame, picture)
+    return parts
+
+
+def send(source, output, work, *, changed=(1,), step=3, codec=None, options=None, fps=None):
+    """Write `output` with `HOLE` painted on the `changed` frames; return the reel and the target."""
+    work.mkdir(parents=True, exist_ok=True)
+    reel = open_reel(source, work, fps=fps)
+    target = plan_target(reel.header, output, codec=codec, options=options or {})
+    target.stitch(reel, write_parts(reel, target, work, changed, step), lambda: None)
+    return reel, target

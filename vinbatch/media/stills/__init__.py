@@ -1,0 +1,1 @@
+"""Image sequences: naming, and reading and patching each file format."""

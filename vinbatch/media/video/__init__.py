@@ -1,0 +1,1 @@
+"""Video files: probing, indexing, decoding and muxing."""

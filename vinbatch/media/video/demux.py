@@ -1,0 +1,66 @@
+"""Opening a video file so that FFmpeg reads that file and nothing else."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from fractions import Fraction
+from pathlib import Path
+
+import av
+from av.container import InputContainer
+from av.stream import Discard, Disposition, Stream
+
+from vinbatch.job.errors import MediaError
+from vinbatch.media.faults import reported
+
+# Formats that hold their own pictures. Playlists and scripts (HLS, DASH, concat, IMF) are left out.
+_DEMUXERS = (
+    "matroska,mov,mxf,avi,mpegts,mpeg,dv,nut,asf,flv,ogg,gxf,lxf,rm,ivf,yuv4mpegpipe,gif,apng,"
+    "mpegvideo,h264,hevc,m4v,dnxhd,obu"
+)
+
+
+@contextmanager
+def open_video(path: Path) -> Iterator[tuple[InputContainer, av.VideoStream]]:
+    """Yield the file and its main picture track."""
+    with reported(f"{path}: cannot be read as video", "give a whole video file, not a playlist or link"):
+        container = av.open(
+            f"file:{path}",
+            container_options={"protocol_whitelist": "file", "format_whitelist": _DEMUXERS},
+            metadata_errors="surrogateescape",
+        )
+    with container:
+        videos = [s for s in container.streams.video if not s.disposition & Disposition.attached_pic]
+        if not videos or videos[0].codec_context is None:
+            raise MediaError(f"{path}: has no picture track that can be decoded; give a video file")
+        yield container, videos[0]
+
+
+def packets(container: InputContainer, *streams: Stream) -> Iterator[av.Packet]:
+    """Yield the packets of `streams`, and let the demuxer skip all others."""
+    wanted = {stream.index for stream in streams}
+    for stream in container.streams:
+        stream.discard = Discard.default if stream.index in wanted else Discard.all
+    if streams:
+        try:
+            yield from (packet for packet in container.demux(streams) if packet.size)
+        except IndexError:  # PyAV, at the end of a file in which a further track turned up late
+            return
+
+
+def start_decoder(stream: av.VideoStream, threads: int = 1) -> av.VideoCodecContext:
+    """Return the track's decoder, set to report damage instead of hiding it."""
+    decoder = stream.codec_context
+    decoder.thread_count = threads
+    decoder.thread_type = av.codec.context.ThreadType.AUTO if decoder.name != "ffv1" else "SLICE"
+    decoder.options = {"err_detect": "crccheck+explode"}
+    return decoder
+
+
+def fraction(value: object) -> Fraction | None:
+    """Return one of PyAV's rationals, whose type differs between its versions, or None if unset."""
+    numerator, denominator = getattr(value, "numerator", 0), getattr(value, "denominator", 0)
+    return Fraction(numerator, denominator) if numerator and denominator else None
+
+
+def time_base(stream: Stream) -> Fraction:
+    return fraction(stream.time_base) or Fraction(1)

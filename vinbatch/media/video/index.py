@@ -1,0 +1,151 @@
+"""A video's index: its packets in file order, and which of them gives each frame."""
+
+from __future__ import annotations
+
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from itertools import dropwhile, islice
+from pathlib import Path
+
+import av
+import numpy as np
+
+from vinbatch.job.errors import MediaError
+from vinbatch.job.files import atomic
+from vinbatch.media.faults import FAULTS, cause, complaints
+from vinbatch.media.reel import Header
+from vinbatch.media.timeline import Timeline
+from vinbatch.media.video import damage
+from vinbatch.media.video.demux import open_video, packets, start_decoder, time_base
+
+VERSION = 1
+NO_TIME = np.iinfo(np.int64).min
+_PACKET = np.dtype(
+    [*((name, "i8") for name in ("pts", "dts", "duration", "pos", "size")), ("key", "?"), ("hidden", "?")]
+)
+# Containers that store presentation times, and codecs with one packet per frame in them.
+_TIMED_FORMATS = {"mov", "matroska", "mpegts", "mxf"}
+_PLAIN_CODECS = {"h264", "hevc", "mpeg2video", "av1", "vp9"}
+
+
+@dataclass(frozen=True, eq=False)
+class Index:
+    packets: np.ndarray
+    shown: np.ndarray  # for each frame, the number of its packet
+    timeline: Timeline
+
+    def save(self, file: Path) -> None:
+        base = self.timeline.base.as_integer_ratio()
+        with atomic(file, durable=False) as partial, partial.open("wb") as handle:
+            np.savez(handle, packets=self.packets, shown=self.shown, stamps=self.timeline.stamps, base=base)
+
+    @classmethod
+    def load(cls, file: Path) -> Index | None:
+        """Return the stored index, or None if it is missing or damaged."""
+        try:
+            with file.open("rb") as handle, np.load(handle) as stored:
+                timeline = Timeline(stored["stamps"], Fraction(*stored["base"].tolist()))
+                return cls(stored["packets"], stored["shown"], timeline)
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def number(self, packet: av.Packet) -> int | None:
+        """Return the number of a packet met after a seek, if it can be told for certain."""
+        table = self.packets
+        same = np.flatnonzero((table["pos"] == _or(packet.pos, -1)) & (table["size"] == packet.size))
+        if len(same) > 1:
+            same = same[table["pts"][same] == _or(packet.pts, NO_TIME)]
+        return int(same[0]) if len(same) == 1 else None
+
+
+def build_index(header: Header, tick: Callable[[], None]) -> Index:
+    """Demux the file, and decode it as well if its packets' times do not tell its frames."""
+    table, base, container = _list_packets(header, tick)
+    shown = _frames_by_packets(header, table, container)
+    if shown is None:
+        shown = np.fromiter(_frames_by_decoding(header, tick), np.int64)
+    if not len(shown):
+        raise damage.error(header.path, 0, "the file holds no frame")
+    return Index(table, shown, _timeline(table, shown, base, header.rate))
+
+
+def decode(
+    decoder: av.VideoCodecContext, numbered: Iterable[tuple[int, av.Packet]]
+) -> Iterator[av.VideoFrame]:
+    """Yield frames whose `pts` is the number of the packet they came from."""
+    for number, packet in numbered:
+        packet.pts = packet.dts = number
+        yield from decoder.decode(packet)
+    yield from decoder.decode(None)
+
+
+def _list_packets(header: Header, tick: Callable[[], None]) -> tuple[np.ndarray, Fraction, str]:
+    rows = []
+    with open_video(header.path) as (container, stream), complaints() as logged:
+        inspector = damage.Inspector(header, container, stream, logged)
+        try:
+            for packet in packets(container, stream):
+                inspector.see(packet)
+                times = _or(packet.pts, NO_TIME), _or(packet.dts, NO_TIME), packet.duration or 0
+                rows.append((*times, _or(packet.pos, -1), packet.size, packet.is_keyframe, packet.is_discard))
+                tick()
+            inspector.finish()
+        except FAULTS as error:
+            raise damage.error(header.path, inspector.frames, cause(error)) from error
+        return np.array(rows, _PACKET), time_base(stream), container.format.name.split(",")[0]
+
+
+def _frames_by_packets(header: Header, table: np.ndarray, container: str) -> np.ndarray | None:
+    visible = np.flatnonzero(~table["hidden"])
+    if header.intra_only or header.codec == "ffv1":
+        return visible if table["key"][:1].all() else None
+    times = table["pts"][visible]
+    may_hold_fields = header.interlaced and header.codec != "mpeg2video"
+    plain = container in _TIMED_FORMATS and header.codec in _PLAIN_CODECS and not may_hold_fields
+    if not plain or NO_TIME in times or len(np.unique(times)) < len(times):
+        return None
+    if container == "mpegts" and (np.diff(table["dts"]) < 0).any():  # recordings joined end to end
+        return None
+    shown = visible[np.argsort(times)]
+    # A file cut out of a longer one may open with frames that no decoder can show.
+    opening = np.fromiter(islice(_frames_by_decoding(header, lambda: None), 3), np.int64)
+    return shown if np.array_equal(opening, shown[:3]) else None
+
+
+def _frames_by_decoding(header: Header, tick: Callable[[], None]) -> Iterator[int]:
+    count = 0
+    with open_video(header.path) as (container, stream):
+        numbered = dropwhile(lambda pair: not pair[1].is_keyframe, enumerate(packets(container, stream)))
+        try:
+            for frame in decode(start_decoder(stream), numbered):
+                if frame.pts is None:
+                    raise MediaError(f"{header.path}: its frames cannot be told apart; convert it to FFV1")
+                yield frame.pts
+                count += 1
+                tick()
+        except FAULTS as error:
+            raise damage.error(header.path, count, cause(error)) from error
+
+
+def _timeline(table: np.ndarray, shown: np.ndarray, base: Fraction, rate: Fraction) -> Timeline:
+    """Return the frames' own times, mended only where they are missing or run backwards."""
+    step = max(1, round(1 / rate / base))
+    stamps = table["pts"][shown]
+    if NO_TIME in stamps or (np.diff(stamps) <= 0).any():
+        stamps = _mended(stamps, step)
+    return Timeline(np.append(stamps, stamps[-1] + (table["duration"][shown[-1]] or step)), base)
+
+
+def _mended(stamps: np.ndarray, step: int) -> np.ndarray:
+    if NO_TIME in stamps:
+        return np.arange(len(stamps)) * step
+    if np.diff(stamps).min() > -16 * step and len(np.unique(stamps)) == len(stamps):
+        return np.sort(stamps)  # the container knows decoding order only, as AVI does
+    gaps = np.diff(stamps)
+    return np.cumsum([stamps[0], *np.where(gaps > 0, gaps, step)])
+
+
+def _or(value: int | None, missing: int) -> int:
+    return missing if value is None else value

@@ -1,0 +1,146 @@
+"""Reading any range of a video's frames, exactly as one straight decode gives them."""
+
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from itertools import chain, islice, takewhile
+from pathlib import Path
+
+import av
+import numpy as np
+from av.container import InputContainer
+from av.video.frame import PictureType
+
+from vinbatch.job.errors import MediaError
+from vinbatch.job.files import digest, stamp
+from vinbatch.media import pixels
+from vinbatch.media.faults import FAULTS, cause, reported
+from vinbatch.media.picture import Picture
+from vinbatch.media.reel import Header, Reel
+from vinbatch.media.timeline import Timeline
+from vinbatch.media.video import damage
+from vinbatch.media.video.demux import open_video, packets, start_decoder
+from vinbatch.media.video.index import NO_TIME, VERSION, Index, build_index, decode
+
+_REORDERING = 64  # no decoder gives a frame this many packets out of turn
+
+
+@dataclass(frozen=True)
+class VideoReel(Reel):
+    index_file: Path
+
+    def index(self) -> Index:
+        return Index.load(self.index_file) or build_index(self.header, lambda: None)
+
+    def timeline(self) -> Timeline:
+        return self.index().timeline
+
+    def read(self, frames: range, *, threads: int = 1) -> Generator[Picture, None, None]:
+        if frames and not 0 <= frames.start < frames.stop <= self.frames:
+            raise IndexError(f"{frames} is outside the reel's {self.frames} frames")
+        index, number = self.index(), frames.start
+        reason = "the decoder did not give it"
+        for key in _starting_points(index, frames.start) if frames else ():
+            try:
+                with closing(self._decode_from(index, key, frames, threads)) as decoded:
+                    for frame in decoded:
+                        yield self._picture(frame, number)
+                        number += 1
+            except FAULTS as error:
+                reason = cause(error)
+            if number > frames.start:
+                break
+        if number < frames.stop:
+            raise damage.error(self.header.path, number, reason)
+
+    def _decode_from(
+        self, index: Index, key: int, frames: range, threads: int
+    ) -> Generator[av.VideoFrame, None, None]:
+        """Yield `frames`, decoding from packet `key`, for as long as they are what the index expects."""
+        shown = index.shown
+        number = int(np.argmax(shown == shown[frames.start]))  # one packet can give two frames
+        last = int(shown[frames.start : frames.stop].max()) if self.header.intra_only else len(index.packets)
+        with self._packets_from(index, key) as (stream, numbered):
+            wanted = takewhile(lambda pair: pair[0] <= last, numbered)
+            reached = False
+            for frame in decode(start_decoder(stream, threads), wanted):
+                if frame.pts == key and key and frame.pict_type in (PictureType.P, PictureType.B):
+                    return  # the container calls it a key frame, but it is none
+                if frame.pts != shown[number]:
+                    if reached or (frame.pts or 0) > shown[number] + _REORDERING:
+                        return
+                    continue
+                reached = True
+                if number >= frames.start:
+                    yield frame
+                number += 1
+                if number == frames.stop:
+                    return
+
+    @contextmanager
+    def _packets_from(
+        self, index: Index, key: int
+    ) -> Iterator[tuple[av.VideoStream, Iterator[tuple[int, av.Packet]]]]:
+        """Open the file at packet `key`. Where no seek gets there, read up to it from the start."""
+        if key:
+            with open_video(self.header.path) as (container, stream):
+                if numbered := _seek(container, stream, index, key):
+                    yield stream, numbered
+                    return
+        with open_video(self.header.path) as (container, stream):
+            yield stream, islice(enumerate(packets(container, stream)), key, None)
+
+    def _picture(self, frame: av.VideoFrame, number: int) -> Picture:
+        header = self.header
+        if frame.is_corrupt:
+            raise damage.error(header.path, number, "the decoder had to conceal errors")
+        same_size = (frame.width, frame.height) == (header.width, header.height)
+        if not same_size or pixels.storage(frame.format.name) != pixels.storage(header.pix_fmt):
+            raise MediaError(
+                f"{header.path}: frame {number} changes to {frame.width}x{frame.height} {frame.format.name}; "
+                "split the file there"
+            )
+        return pixels.to_picture(frame, header.layout)
+
+
+def open_video_reel(header: Header, cache: Path, tick: Callable[[], None]) -> VideoReel:
+    size, modified = stamp(header.path)
+    file = cache / f"index-{VERSION}-{digest(header.path, size, modified)}.npz"
+    index = Index.load(file)
+    if index is None:
+        index = build_index(header, tick)
+        with reported(f"{file}: cannot be written", "check the disk, then run the same command again"):
+            index.save(file)
+    return VideoReel(header, len(index.shown), size, file)
+
+
+def _starting_points(index: Index, frame: int) -> list[int]:
+    """Return key packets to decode from: the last shown by `frame`, then ever earlier ones."""
+    is_key, earlier = index.packets["key"], index.shown[: frame + 1]
+    keys = earlier[is_key[earlier] & (earlier <= earlier[-1])]
+    return list(dict.fromkeys([*_backing_off(keys), int(np.argmax(is_key))]))
+
+
+def _backing_off(candidates: np.ndarray) -> list[int]:
+    return [int(candidates[-back]) for back in (1, 2, 4, 16, 64) if back <= len(candidates)]
+
+
+def _seek(
+    container: InputContainer, stream: av.VideoStream, index: Index, key: int
+) -> Iterator[tuple[int, av.Packet]] | None:
+    """Return numbered packets from `key` on. A seek may land late, so check and back off."""
+    table = index.packets
+    for aim in _backing_off(np.flatnonzero(table["key"][: key + 1])):
+        time = table["pts"][aim] if table["pts"][aim] != NO_TIME else table["dts"][aim]
+        try:
+            container.seek(int(time), stream=stream)
+        except av.FFmpegError:
+            return None
+        source = packets(container, stream)
+        for packet in islice(source, _REORDERING):
+            number = index.number(packet) if packet.is_keyframe else None
+            if number is not None and number <= key:
+                return islice(enumerate(chain([packet], source), number), key - number, None)
+            if number is not None:
+                break
+    return None

@@ -1,0 +1,127 @@
+"""A video file as an output: encoding its segments and stitching them by packet copy."""
+
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+
+from vinbatch.job.errors import MediaError
+from vinbatch.job.files import sync
+from vinbatch.media import segments
+from vinbatch.media.encoder import Encoder
+from vinbatch.media.reel import Reel
+from vinbatch.media.segments import Coded
+from vinbatch.media.staging import staging
+from vinbatch.media.target import Part, SegmentWriter, Target, check_parts
+from vinbatch.media.video.demux import open_video, packets
+from vinbatch.media.video.mux import STEADY_MUXERS, Wrapping, write_file
+from vinbatch.media.video.reel import VideoReel
+
+
+@dataclass(frozen=True)
+class VideoTarget(Target):
+    wrapping: Wrapping
+    flat_frame_bytes: int  # a floor, and exact for codecs of constant rate
+
+    def segment_writer(
+        self, reel: Reel, file: Path, *, threads: int = 1
+    ) -> AbstractContextManager[SegmentWriter]:
+        self._check(reel)
+        encoder = Encoder(self.wrapping.recipe, reel.header, threads)
+        return segments.writing(file, encoder.encode, encoder.flush)
+
+    def stitch(self, reel: Reel, parts: Sequence[Part], tick: Callable[[], None]) -> None:
+        self._check(reel)
+        timeline = reel.timeline()
+        if self.wrapping.muxer in ("mov", "mp4") and timeline.base == Fraction(1, 1000):
+            timeline = timeline.unrounded(reel.header.rate)
+        with (
+            staging(self.path, self.path.parent) as stage,
+            closing(_stored_frames(reel.header.path)) as source,
+            closing(_stored_frames(self.path)) as earlier,
+        ):
+            file = stage / "output"
+            frames = self._joined(parts, reel.frames, source, earlier, tick)
+            sizes = write_file(file, reel.header, self.wrapping, timeline, frames)
+            self._check_written(file, reel.frames, sizes, tick)
+            sync(file)
+            file.replace(self.path)
+            sync(self.path.parent)
+
+    def bytes_per_frame(self, reel: Reel) -> int:
+        if self.copies:
+            return reel.size_bytes // reel.frames
+        share = 0.6 if self.lossless else 0.2 if self.intra_only else 0.03
+        return max(self.flat_frame_bytes, round(share * reel.header.raw_bytes))
+
+    def _check(self, reel: Reel) -> None:
+        """Refuse what only the index shows that the output cannot hold."""
+        if self.wrapping.muxer in STEADY_MUXERS and not reel.timeline().is_steady(reel.header.rate):
+            raise MediaError(
+                f"{self.path}: cannot hold the source's variable frame rate; write to .mkv or .mov"
+            )
+        if self.copies and isinstance(reel, VideoReel) and not reel.index().packets["key"].all():
+            raise MediaError(f"{reel.header.path}: only its opening is intra-frame; choose another --codec")
+
+    def _joined(
+        self,
+        parts: Sequence[Part],
+        total: int,
+        source: Iterator[Coded],
+        earlier: Iterator[Coded],
+        tick: Callable[[], None],
+    ) -> Iterator[Coded]:
+        check_parts(self.path, parts, total)
+        for part in parts:
+            if isinstance(part.origin, Path) and not self.copies:
+                frames = segments.read(part.origin)
+            else:
+                changed = segments.read(part.origin) if isinstance(part.origin, Path) else ()
+                rest = earlier if part.origin == "output" else source if self.copies else iter(())
+                frames = _overlaid(part.frames, changed, rest)
+            found = []
+            for coded in frames:
+                found.append(coded.frame)
+                tick()
+                yield coded
+            if sorted(found) != list(part.frames):
+                raise MediaError(
+                    f"{self.path}: frames {part.frames.start}-{part.frames.stop - 1} are not all in "
+                    f"{part.origin}; delete the work directory and run again"
+                )
+
+    def _check_written(
+        self, file: Path, frames: int, sizes: dict[int, int], tick: Callable[[], None]
+    ) -> None:
+        """Read the file back, as a muxer can drop packets without a word."""
+        with open_video(file) as (container, picture):
+            found, filled = 0, set()
+            for packet in packets(container, *container.streams):
+                filled.add(packet.stream.index)
+                if packet.stream.index == picture.index and not packet.is_discard:
+                    found += 1
+                    tick()
+        if found != frames or len(filled) <= sum(map(bool, sizes.values())):
+            raise MediaError(
+                f"{self.path}: the container lost frames or tracks ({found} frames of {frames}); write to .mkv"
+            )
+
+
+def _stored_frames(path: Path) -> Generator[Coded, None, None]:
+    """Yield the packets of an intra-frame file, which is opened only when the first is asked for."""
+    with open_video(path) as (container, stream):
+        shown = (packet for packet in packets(container, stream) if not packet.is_discard)
+        yield from (Coded(frame, True, packet) for frame, packet in enumerate(shown))
+
+
+def _overlaid(frames: range, changed: Iterable[Coded], rest: Iterator[Coded]) -> Iterator[Coded]:
+    """Yield `frames` from `changed` where it has them, and otherwise from further on in `rest`."""
+    pending = iter(changed)
+    upcoming = next(pending, None)
+    for frame in frames:
+        if upcoming and upcoming.frame == frame:
+            yield upcoming
+            upcoming = next(pending, None)
+        elif copied := next((coded for coded in rest if coded.frame == frame), None):
+            yield copied
