@@ -37,6 +37,7 @@ _PARAMETERS: dict[str, Any] = {
     "object_store_memory": 200 << 20,  # pictures never travel through Ray
     "resources": {"TPU": 0},  # or Ray takes a /dev/vfio device for one, and asks Google's metadata server
 }
+_OF_ANOTHER_RAY = ("RAY_ADDRESS", "RAY_REDIS_ADDRESS", "RAY_JOB_CONFIG_JSON_ENV_VAR", "RAY_RUNTIME_ENV_HOOK")
 _LONGEST_TEMP = 24  # Ray's socket paths add some 80 bytes to it, and may have 103
 
 
@@ -104,7 +105,7 @@ def embedded_ray(*, num_cpus: int | None = None, num_gpus: int | None = None) ->
         start_node(
             token, num_cpus=usable_cores() if num_cpus is None else num_cpus, num_gpus=num_gpus
         ) as head,
-        environment(client_environment(token)),
+        environment({**dict.fromkeys(_OF_ANOTHER_RAY), **client_environment(token)}),
     ):
         import ray  # noqa: F401 (while the node starts)
 
@@ -118,7 +119,7 @@ def client_environment(token: str) -> dict[str, str]:
 
 
 def _node_environment(token: str) -> dict[str, str]:
-    inherited = {name: value for name, value in os.environ.items() if name != "RAY_ADDRESS"}
+    inherited = {name: value for name, value in os.environ.items() if name not in _OF_ANOTHER_RAY}
     # Workers import what this program imports, wherever `HOME` points.
     python = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "PYTHONUSERBASE": site.getuserbase()}
     return inherited | python | ONE_BLAS_THREAD | client_environment(token)
