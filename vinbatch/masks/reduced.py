@@ -28,20 +28,19 @@ def enlarged(mask: np.ndarray, rect: Rect) -> np.ndarray:
     return cv2.resize(mask.astype(np.uint8), size, interpolation=cv2.INTER_NEAREST_EXACT) > 0
 
 
-def resized_flow(flow: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Return `flow` on a grid of `shape`, in that grid's pixels."""
-    height, width = shape[:2]
-    scale = np.diag([width / flow.shape[1], height / flow.shape[0]])
-    return cv2.resize(cv2.transform(flow, scale), (width, height))
-
-
-def pulled(image: np.ndarray, flow: np.ndarray) -> np.ndarray:
-    """Return, for each pixel, what `image` holds where `flow` points."""
-    return cv2.remap(
-        image, flow, None, cv2.INTER_LINEAR | cv2.WARP_RELATIVE_MAP, borderMode=cv2.BORDER_REPLICATE
-    )
-
-
 def square(radius: int) -> np.ndarray:
     """Return the structuring element that reaches `radius` pixels each way."""
     return np.ones((2 * radius + 1,) * 2, np.uint8)
+
+
+def widened(mask: np.ndarray, radius: int) -> np.ndarray:
+    """Return a bool mask grown by `radius` pixels each way."""
+    return cv2.dilate(mask.view(np.uint8), square(radius)).view(bool)
+
+
+def touching(region: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    """Return the connected parts of the bool `region` that hold a pixel of `seeds`."""
+    count, labels = cv2.connectedComponents(region.view(np.uint8))
+    kept = np.zeros(count, bool)
+    kept[labels[seeds & region]] = True
+    return kept[labels]

@@ -1,0 +1,56 @@
+"""Telling a small thing in flight from dirt.
+
+Flow loses a ball that moves further than its own width, which then looks like a speck on every
+frame. But its spots in three pictures are alike and lie evenly spaced on a line.
+"""
+
+import cv2
+import numpy as np
+
+from vinbatch.masks.dirt.comparison import Comparison, beyond
+from vinbatch.masks.dirt.specks import Speck
+from vinbatch.masks.dirt.spots import Spots
+
+_FASTEST = 0.15  # of the picture's longer side, per picture
+_SWERVE_PIXELS, _SWERVE_SHARE = 4, 0.08  # how far a path may bend in one step
+_SIZE_RATIO = 1.4
+_LEVEL_SHARE = 0.15  # of the contrast
+_SMALLEST = 6  # pixels; smaller spots all look alike
+
+
+class Flights:
+    """The bright (+1) or dark (-1) spots that each neighbour alone has.
+
+    `between` says that the neighbours lie on both sides of the picture; otherwise they follow each other.
+    """
+
+    def __init__(self, comparison: Comparison, sign: int, faintest: float, between: bool) -> None:
+        self._second_step = -1 if between else 2
+        self._fastest = _FASTEST * max(comparison.grey.shape)
+        self._spots = []
+        for own, other in (comparison.seen, comparison.seen[::-1]):
+            contrast = beyond(own, (comparison.grey, other), sign)
+            spots = Spots(contrast, contrast > faintest)
+            self._spots.append((spots, spots.mean(own)))
+
+    def explain(self, speck: Speck) -> bool:
+        """Say whether both neighbours show `speck` further along a straight path."""
+        if np.count_nonzero(speck.core) < _SMALLEST:
+            return False
+        first, second = (_steps_to_lookalikes(speck, *spots) for spots in self._spots)
+        speeds = np.linalg.norm(first, axis=1, keepdims=True)
+        misses = np.linalg.norm(second[None] - self._second_step * first[:, None], axis=2)
+        return bool(((misses < _SWERVE_PIXELS + _SWERVE_SHARE * speeds) & (speeds < self._fastest)).any())
+
+
+def _steps_to_lookalikes(speck: Speck, spots: Spots, levels: np.ndarray) -> np.ndarray:
+    rows, columns = np.nonzero(speck.core)
+    extent = cv2.boundingRect(speck.core.view(np.uint8))[2:]
+    same_level = np.abs(levels - speck.level) < _LEVEL_SHARE * speck.contrast
+    alike = np.flatnonzero(same_level & _near(spots.areas, len(rows)))
+    alike = alike[_near(spots.extents[alike], np.array(extent)).all(axis=1)]
+    return spots.centres[alike] - (speck.rect.left + columns.mean(), speck.rect.top + rows.mean())
+
+
+def _near(sizes: np.ndarray, size: np.ndarray | int) -> np.ndarray:
+    return (sizes < size * _SIZE_RATIO) & (size < sizes * _SIZE_RATIO)
