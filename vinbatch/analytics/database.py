@@ -1,0 +1,162 @@
+"""A work directory's Parquet files, read once into a few small tables that the report then queries."""
+
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from vinbatch.analytics.tables import ATTEMPTS, STAGES, TIMINGS, check_version
+from vinbatch.job.errors import RefusedError
+from vinbatch.job.workdir import WorkDir
+
+Row = dict[str, Any]
+
+_SETTINGS = {
+    "autoinstall_known_extensions": False,
+    "autoload_known_extensions": False,
+    "memory_limit": "1200MB",
+    "preserve_insertion_order": False,
+}
+
+# The only pass over the frames. A part is those frames of one segment whose holes are within a factor
+# of two in size.
+_PARTS = f"""
+CREATE TABLE parts AS
+SELECT run_id, item, shot, segment, attempt, method, backend, device, host, worker,
+    CASE WHEN action = 'repaired' THEN floor(log2(greatest(hole_pixels, 1)))::INT END AS hole_octave,
+    count(*) AS frames,
+    sum(hole_pixels)::BIGINT AS hole_pixels,
+    sum(synthesised_pixels)::BIGINT AS synthesised_pixels,
+    {", ".join(f"sum({stage}_ms) / 1000 AS {stage}_seconds" for stage in STAGES)},
+    sum(total_ms) / 1000 AS seconds,
+    list(total_ms) AS frame_ms,
+    epoch(min(started_at)) AS start,
+    max(visibility) AS visibility,
+    arg_max(frame, visibility) AS frame
+FROM timings GROUP BY ALL
+"""
+
+# A segment belongs to the attempt that its worker was running when it began; its number may have changed
+# since. Timings are written before the driver records the attempt, and the driver may be killed in
+# between: such a segment stands in for its own attempt.
+_TASKS = """
+CREATE TABLE tasks AS
+WITH recorded AS MATERIALIZED (
+    SELECT * EXCLUDE (started_at), epoch(started_at) AS start, row_number() OVER () AS id FROM attempts
+),
+segments AS MATERIALIZED (
+    SELECT own.*, CASE WHEN own.start < repairs.start + repairs.seconds THEN id END AS id
+    FROM (
+        SELECT run_id, item, segment, attempt, backend, device, host, worker,
+            sum(frames)::BIGINT AS frames, min(start) AS start, sum(seconds) AS seconds,
+            sum(frames) FILTER (hole_octave IS NOT NULL) AS repaired_frames
+        FROM parts GROUP BY ALL
+    ) AS own
+    ASOF LEFT JOIN (FROM recorded WHERE kind = 'repair') AS repairs USING (run_id, item, worker, start)
+),
+kept AS (SELECT id, true AS is_kept, sum(repaired_frames) AS repaired_frames FROM segments GROUP BY id),
+seats AS (SELECT host, backend, max(cores) AS cores, max(gpus) AS gpus FROM recorded GROUP BY ALL)
+SELECT recorded.*, repaired_frames,
+    CASE WHEN outcome != 'done' THEN 'failed' WHEN is_kept OR kind != 'repair' THEN 'useful'
+        ELSE 'superseded' END AS use
+FROM recorded LEFT JOIN kept USING (id)
+UNION ALL BY NAME
+SELECT segments.*, 'repair' AS kind, 'done' AS outcome, 'useful' AS use,
+    coalesce(cores, 1) AS cores, coalesce(gpus, (backend != 'cpu')::INT) AS gpus
+FROM segments LEFT JOIN seats USING (host, backend) WHERE id IS NULL
+"""
+
+# `offset` lays the runs end to end, leaving out the time between them.
+_RUNS = """
+CREATE TABLE runs AS
+SELECT *, sum(finish - start) OVER (ORDER BY start, run_id) - (finish - start) AS "offset"
+FROM (SELECT run_id, min(start) AS start, max(start + seconds) AS finish FROM tasks GROUP BY ALL)
+"""
+
+# A worker is paid for from its host's first task to the end of the run, or until it is lost. One that
+# first appears after a loss on its host is a replacement, and is paid for from then.
+_WORKERS = """
+CREATE TABLE workers AS
+WITH seen AS (
+    SELECT run_id, host, worker, max(cores) AS cores, max(gpus) AS gpus, arg_max(device, gpus) AS device,
+        min(start) AS first_start, sum(seconds) AS busy, count(*) FILTER (use = 'failed') AS failures,
+        CASE WHEN arg_max(outcome, start) IN ('lost', 'stalled') THEN max(start + seconds) END AS lost_at
+    FROM tasks GROUP BY ALL
+)
+SELECT seen.*,
+    CASE WHEN first_start >= min(lost_at) OVER same_host THEN first_start
+        ELSE min(first_start) OVER same_host END AS joined,
+    coalesce(lost_at, runs.finish) AS gone,
+    greatest(gone - joined - busy, 0) AS idle
+FROM seen JOIN runs USING (run_id) WINDOW same_host AS (PARTITION BY run_id, host)
+"""
+
+
+class Database:
+    """Holds the tables `parts`, `tasks`, `runs` and `workers`. Times are in seconds."""
+
+    def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
+        self._connection = connection
+
+    def rows(self, query: str, *values: object) -> list[Row]:
+        result = self._connection.execute(query, values)
+        names = [column[0] for column in result.description]
+        return [dict(zip(names, row, strict=True)) for row in result.fetchall()]
+
+    def row(self, query: str, *values: object) -> Row:
+        return self.rows(query, *values)[0]
+
+    def add(self, name: str, rows: list[Row], **columns: pa.DataType) -> None:
+        """Make `rows` available to queries as the table `name`."""
+        self._connection.register(name, pa.Table.from_pylist(rows, pa.schema(columns)))
+
+
+@contextmanager
+def open_database(work: WorkDir) -> Iterator[Database]:
+    """Read what the job has recorded so far. The work directory is not written to."""
+    if not work.timings.is_dir():
+        work.record()
+    with (
+        tempfile.TemporaryDirectory(prefix="vinbatch-") as scratch,
+        duckdb.connect(config={**_SETTINGS, "temp_directory": f"{scratch}/spill"}) as connection,
+    ):
+        connection.execute("SET enable_progress_bar = false")
+        try:
+            _attach(connection, work.timings, TIMINGS, Path(scratch))
+            _attach(connection, work.attempts, ATTEMPTS, Path(scratch))
+            for statement in (_PARTS, _TASKS, _RUNS, _WORKERS):
+                connection.execute(statement)
+        except duckdb.Error as error:
+            cause = re.sub(re.escape(scratch) + "/", "", str(error).splitlines()[0])
+            raise RefusedError(f"{work.root}: cannot read the timings: {cause}") from error
+        yield Database(connection)
+
+
+def _attach(connection: duckdb.DuckDBPyConnection, folder: Path, schema: pa.Schema, scratch: Path) -> None:
+    """Make a view named after the folder, with every column of `schema` even if it holds no file."""
+    connection.register(f"no_{folder.name}", schema.empty_table())
+    query = f"FROM no_{folder.name}"
+    if newest := _newest_file(folder):
+        check_version(newest)
+        # DuckDB takes [, * and ? in a path as a pattern, and cannot take bytes that are not UTF-8.
+        link = scratch / folder.name
+        link.symlink_to(folder.absolute())
+        pattern = f"{link}/[!._]*.parquet".replace("'", "''")
+        query = f"FROM read_parquet('{pattern}', hive_partitioning = false) UNION ALL BY NAME {query}"
+    connection.execute(f"CREATE TEMPORARY VIEW {folder.name} AS {query}")
+
+
+def _newest_file(folder: Path) -> Path | None:
+    """Return the file that a newer vinbatch would have written, had it worked here."""
+    if not folder.is_dir():
+        return None
+    files = [
+        file for file in os.scandir(folder) if file.name.endswith(".parquet") and file.name[0] not in "._"
+    ]
+    return Path(max(files, key=lambda file: file.stat().st_mtime)) if files else None

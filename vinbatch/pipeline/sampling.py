@@ -1,0 +1,142 @@
+"""Measuring how fast an item's tasks go, by running short ones in the plan's scratch directory."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TypeVar
+
+from vinbatch.job.plan import Receipt, Segment
+from vinbatch.pipeline.cuts import find_cuts
+from vinbatch.pipeline.opening import OpenItem
+from vinbatch.pipeline.planning import PlannedItem
+from vinbatch.pipeline.repairing import frames_read
+from vinbatch.pipeline.segment import repair_task
+from vinbatch.pipeline.splitting import overlap, padded
+from vinbatch.pipeline.task import Worker
+from vinbatch.pipeline.tracking import TrackTask, tracks_in
+
+_SECONDS_A_SAMPLE = 2.5
+_FEWEST_FRAMES = 6
+_SCAN_FRAMES = 48
+_TRACK_REACH = 10
+_LONGEST_WARM_UP = 2.0  # beyond this, kernels were being compiled, which happens only once
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Pace:
+    """Seconds for each pixel of a frame that is put out, and of one that is only read as overlap."""
+
+    written: float
+    overlap: float = 0.0
+    bytes_per_pixel: float | None = None
+
+    def seconds(self, job: OpenItem, segment: Segment) -> float:
+        return pixels(job) * (
+            self.written * len(segment.frames) + self.overlap * _overlap_frames(job, segment)
+        )
+
+
+def pixels(job: OpenItem) -> int:
+    return job.reel.header.width * job.reel.header.height
+
+
+class Sampler:
+    """Runs samples on one worker. `warm_up` is what that worker spent on loading code."""
+
+    def __init__(self, worker: Worker) -> None:
+        self._worker = worker
+        self._frame_seconds: dict[str, float] = {}
+        self._tracked: dict[Path, tuple[range, Pace]] = {}
+        self.warm_up = 0.0
+
+    def scan(self, job: OpenItem) -> Pace:
+        def scan(count: int) -> list[int]:
+            return find_cuts(job.reel, range(count), threads=self._worker.threads, tick=lambda: None)
+
+        count = min(job.reel.frames, _SCAN_FRAMES)
+        return Pace(_timed(lambda: scan(count))[1] / count / pixels(job))
+
+    def track(self, planned: PlannedItem, shot: int) -> Pace:
+        """Track a few frames around the shot's first outline."""
+        job, file = planned.job, planned.tracks[shot]
+        if file not in self._tracked:
+            whole = range(*planned.plan.shots[shot])
+            outlined = tracks_in(job, whole)[0].frame
+            reach = 2 * _TRACK_REACH - min(_TRACK_REACH, outlined - whole.start, whole.stop - 1 - outlined)
+            frames = padded(range(outlined, outlined + 1), reach, reach, whole)
+            _, seconds = _timed(lambda: TrackTask(job=job, shot=frames, file=file).run(self._worker))
+            self._tracked[file] = frames, Pace(seconds / len(frames) / pixels(job))
+        return self._tracked[file][1]
+
+    def segment(self, planned: PlannedItem, segment: Segment) -> Pace:
+        """Repair as much of the segment as fits in a few seconds."""
+        job, tracks = planned.job, planned.tracks.get(segment.shot)
+        if tracks:
+            self.track(planned, segment.shot)
+            tracked = self._tracked[tracks][0]
+            segment = _cut_to(segment, tracked, tracked)
+        count = max(_FEWEST_FRAMES, int(_SECONDS_A_SAMPLE / self._pilot(job, segment, tracks)))
+        sample = _cut_to(segment, segment.frames[:count])
+        ticks: list[float] = []
+        worker = replace(self._worker, tick=lambda done: ticks.extend([time.perf_counter()] * done))
+        start = time.perf_counter()
+        receipt, seconds = self._run(job, sample, tracks, worker)
+        written, read = _split(job, sample, first=ticks[0] - start, whole=seconds)
+        encoded = receipt.repaired_frames if job.target.copies else len(sample.frames)
+        size = receipt.size / encoded / pixels(job) if encoded else None
+        return Pace(written / pixels(job), read / pixels(job), size)
+
+    def _pilot(self, job: OpenItem, segment: Segment, tracks: Path | None) -> float:
+        """Return a frame's rough time, having loaded the code that it needs."""
+        key = repr((job.item.method, job.item.detect, pixels(job), bool(segment.scope)))
+        if key not in self._frame_seconds:
+            few = segment.frames[:3]
+            cold, warm = (
+                self._run(job, _cut_to(segment, few, few), tracks, self._worker)[1] for _ in range(2)
+            )
+            self.warm_up += min(max(cold - warm, 0.0), _LONGEST_WARM_UP)
+            self._frame_seconds[key] = warm / len(few)
+        return self._frame_seconds[key]
+
+    @staticmethod
+    def _run(job: OpenItem, sample: Segment, tracks: Path | None, worker: Worker) -> tuple[Receipt, float]:
+        receipt, seconds = _timed(lambda: repair_task(job, sample, tracks).run(worker))
+        if receipt.file:
+            (job.folder.segments / receipt.file).unlink()
+        return receipt, seconds
+
+
+def _timed(work: Callable[[], Result]) -> tuple[Result, float]:
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start
+
+
+def _cut_to(segment: Segment, frames: range, within: range | None = None) -> Segment:
+    scope = segment.scope
+    if scope and within:
+        narrowed = overlap(range(*scope), within)
+        scope = narrowed.start, narrowed.stop
+    return segment.model_copy(update={"start": frames.start, "end": frames.stop, "scope": scope})
+
+
+def _overlap_frames(job: OpenItem, segment: Segment) -> int:
+    if segment.scope is None:
+        return 0
+    return len(frames_read(job, segment.frames, range(*segment.scope))) - len(segment.frames)
+
+
+def _split(job: OpenItem, sample: Segment, *, first: float, whole: float) -> tuple[float, float]:
+    """Return the seconds of a written frame and of an overlap frame, given the first frame's and all.
+
+    Each time is a sum of both kinds, and the first frame reads all its context, so the two tell them apart.
+    """
+    count, extra = len(sample.frames), _overlap_frames(job, sample)
+    first_extra = _overlap_frames(job, _cut_to(sample, sample.frames[:1]))
+    if count * first_extra <= extra:
+        return whole / count, 0.0
+    read = (count * first - whole) / (count * first_extra - extra)
+    read = min(max(read, 0.0), whole / (count + extra))
+    return (whole - read * extra) / count, read
