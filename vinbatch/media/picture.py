@@ -22,7 +22,6 @@ class Picture:
     layout: Layout
     planes: tuple[np.ndarray, ...]
     alpha: np.ndarray | None = None
-    origin: object = None  # what the reader leaves for the writer: side data, a file's header
 
     @property
     def rect(self) -> Rect:

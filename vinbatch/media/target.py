@@ -1,7 +1,7 @@
 """What the rest of the package knows about an output, whether a video file or an image sequence."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,6 +56,14 @@ class Target(ABC):
 
         `tick` is called for every frame, as a sign of life.
         """
+
+    @abstractmethod
+    def reopen(self, reel: Reel, cache: Path) -> Reel:
+        """Open what was written for `reel`, as a source."""
+
+    @abstractmethod
+    def differences(self, reel: Reel, written: Reel) -> Iterator[str]:
+        """Describe each way in which the times and the other tracks are not the source's."""
 
     @abstractmethod
     def bytes_per_frame(self, reel: Reel) -> int:

@@ -41,6 +41,18 @@ class Timeline:
         drift = self.seconds() - float(self.start) - np.arange(self.frames) / float(rate)
         return bool(np.abs(drift).max() <= min(max(self.base, Fraction(1, 1000)), 1 / rate / 4))
 
+    def first_difference(self, copy: Timeline, shift: Fraction = Fraction(0)) -> int | None:
+        """Return the first frame that `copy`, `shift` seconds earlier, shows at another time."""
+        count = min(self.frames, copy.frames)
+        error = np.abs(self.seconds()[:count] - float(shift) - copy.seconds()[:count])
+        wrong = np.flatnonzero(error > float(max(self._rounding, copy._rounding)))
+        return int(wrong[0]) if len(wrong) else None
+
+    @property
+    def _rounding(self) -> Fraction:
+        """How far a time may be off. A time base that counts whole frames is exact."""
+        return self.base if self.base <= Fraction(1, 600) else Fraction(1, 10**6)
+
     def unrounded(self, rate: Fraction) -> Timeline:
         """Return exact times in place of those that a coarse time base had rounded."""
         if (1 / rate / self.base).denominator == 1 or not self.is_steady(rate):

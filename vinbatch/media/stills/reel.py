@@ -39,7 +39,7 @@ class SequenceReel(Reel):
             found = _describe(*picture.rect[2:], picture.layout, picture.alpha is not None)
             if found != expected:
                 raise MediaError(
-                    f"{self.file(frame)}: frame {frame} is {found}, but the first is {expected}; replace the file"
+                    f"{self.file(frame)}: frame {frame} is {found}, unlike frame 0 ({expected}); replace it"
                 )
             yield replace(picture, layout=header.layout)
 

@@ -71,6 +71,19 @@ class SequenceTarget(Target):
             sync(staged.folder)
             _move_in(staged.folder, folder, tick)
 
+    def reopen(self, reel: Reel, cache: Path) -> Reel:
+        first = reel.header.first_number
+        present = set(self.pattern.numbers()) if self.pattern.digits else {first}
+        for number in range(first, first + reel.frames):
+            if number not in present:
+                raise MediaError(f"{self.pattern.file(number)}: frame {number - first} is missing")
+        header = sequence_header(self.path, self.pattern, first, reel.header.rate)
+        return SequenceReel(header, reel.frames, 0, self.pattern)
+
+    def differences(self, reel: Reel, written: Reel) -> Iterator[str]:
+        """Files have no times and no other tracks."""
+        return iter(())
+
     def bytes_per_frame(self, reel: Reel) -> int:
         if self.recipe is None:
             return reel.size_bytes // reel.frames
@@ -88,7 +101,8 @@ class SequenceTarget(Target):
                 yield staged.file(first + frame)
         if missing and (part.origin == "output" or not self.copies):
             raise MediaError(
-                f"{self.path}: frame {min(missing)} is not in {part.origin}; delete the work directory and run again"
+                f"{self.path}: frame {min(missing)} is not in {part.origin}; "
+                "delete the work directory and run again"
             )
         for frame in sorted(missing):
             yield shutil.copyfile(_source_file(reel, frame), staged.file(first + frame))

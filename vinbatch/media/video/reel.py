@@ -105,7 +105,7 @@ class VideoReel(Reel):
 
 def open_video_reel(header: Header, cache: Path, tick: Callable[[], None]) -> VideoReel:
     size, modified = stamp(header.path)
-    file = cache / f"index-{VERSION}-{digest(header.path, size, modified)}.npz"
+    file = cache / f"index-{VERSION}-{digest(header.path.name, size, modified)}.npz"
     index = Index.load(file)
     if index is None:
         index = build_index(header, tick)

@@ -14,9 +14,11 @@ from vinbatch.media.reel import Reel
 from vinbatch.media.segments import Coded
 from vinbatch.media.staging import staging
 from vinbatch.media.target import Part, SegmentWriter, Target, check_parts
+from vinbatch.media.video import tracks
 from vinbatch.media.video.demux import open_video, packets
 from vinbatch.media.video.mux import STEADY_MUXERS, Wrapping, write_file
-from vinbatch.media.video.reel import VideoReel
+from vinbatch.media.video.probe import probe_video
+from vinbatch.media.video.reel import VideoReel, open_video_reel
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,22 @@ class VideoTarget(Target):
             sync(file)
             file.replace(self.path)
             sync(self.path.parent)
+
+    def reopen(self, reel: Reel, cache: Path) -> Reel:
+        return open_video_reel(probe_video(self.path), cache, lambda: None)
+
+    def differences(self, reel: Reel, written: Reel) -> Iterator[str]:
+        timeline = reel.timeline()
+        shift = timeline.start if self.wrapping.muxer in STEADY_MUXERS else Fraction(0)
+        if (frame := timeline.first_difference(written.timeline(), shift)) is not None:
+            was, now = timeline.seconds()[frame], written.timeline().seconds()[frame]
+            yield f"frame {frame} is shown at {now:.4f} s, and at {was:.4f} s in the source"
+        if not reel.header.is_sequence:
+            yield from tracks.differences(reel.header.path, self.path, self.wrapping.tracks, shift)
+            if "chapters" not in self.lost and tracks.chapters(reel.header.path) != tracks.chapters(
+                self.path
+            ):
+                yield "the chapters are not the source's"
 
     def bytes_per_frame(self, reel: Reel) -> int:
         if self.copies:
@@ -103,9 +121,8 @@ class VideoTarget(Target):
                     found += 1
                     tick()
         if found != frames or len(filled) <= sum(map(bool, sizes.values())):
-            raise MediaError(
-                f"{self.path}: the container lost frames or tracks ({found} frames of {frames}); write to .mkv"
-            )
+            lost = f"{frames - found} of {frames} frames" if found != frames else "a track"
+            raise MediaError(f"{self.path}: the container lost {lost}; write to .mkv")
 
 
 def _stored_frames(path: Path) -> Generator[Coded, None, None]:

@@ -1,12 +1,16 @@
 """A video file's tracks other than its picture."""
 
 import hashlib
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
 
 from av.stream import Stream
 
-from vinbatch.media.video.demux import open_video, packets, time_base
+from vinbatch.media.video.demux import fraction, open_video, packets, time_base
+
+_IN_STEP = 0.002  # seconds; Matroska rounds both a track's delay and its times
 
 
 @dataclass(frozen=True)
@@ -21,12 +25,11 @@ class Track:
 
 
 @dataclass(frozen=True)
-class Content:
+class _Content:
     """What a track holds, however a container cuts it into packets."""
 
-    size: int
-    checksum: str
-    start: float | None  # seconds
+    checksum: bytes
+    start: float  # seconds
 
 
 def list_tracks(path: Path) -> list[Track]:
@@ -34,19 +37,53 @@ def list_tracks(path: Path) -> list[Track]:
         return [_track(stream) for stream in container.streams if stream.index != picture.index]
 
 
-def read_contents(path: Path, tracks: list[Track]) -> list[Content]:
-    """Read the tracks through."""
-    sizes = {track.index: 0 for track in tracks}
-    hashes = {track.index: hashlib.sha256() for track in tracks}
+def chapters(path: Path) -> list[tuple[int, str]]:
+    """Return each chapter's start in milliseconds, and its title."""
+    with open_video(path) as (container, _):
+        return [
+            (
+                round(1000 * found["start"] * (fraction(found["time_base"]) or 0)),
+                found["metadata"].get("title", ""),
+            )
+            for found in container.chapters()
+        ]
+
+
+def differences(source: Path, output: Path, kept: Collection[int], shift: Fraction) -> Iterator[str]:
+    """Describe how `output`, `shift` seconds earlier, fails to hold the source's `kept` tracks."""
+    expected, found = [track for track in list_tracks(source) if track.index in kept], list_tracks(output)
+    copies = []
+    for track in expected:
+        copy = next((other for other in found if other.codec == track.codec and other not in copies), None)
+        if copy is None:
+            yield f"the source's {track} is missing"
+            return
+        copies.append(copy)
+    for track, was, now in zip(expected, _contents(source, expected), _contents(output, copies), strict=True):
+        if was.checksum != now.checksum:
+            yield f"the source's {track} is altered or incomplete"
+        elif abs(offset := now.start + float(shift) - was.start) > _IN_STEP:
+            yield f"the source's {track} is out of step by {offset:+.3f} s"
+
+
+def _contents(path: Path, tracks: list[Track]) -> list[_Content]:
+    codecs = {track.index: track.codec for track in tracks}
+    hashes = {index: hashlib.sha256() for index in codecs}
     starts: dict[int, float] = {}
     with open_video(path) as (container, _):
-        for packet in packets(container, *(container.streams[track.index] for track in tracks)):
+        for packet in packets(container, *(container.streams[index] for index in codecs)):
             index = packet.stream.index
-            sizes[index] += packet.size
-            hashes[index].update(packet)
-            if packet.pts is not None and index not in starts:
-                starts[index] = float(packet.pts * time_base(packet.stream))
-    return [Content(sizes[t.index], hashes[t.index].hexdigest(), starts.get(t.index)) for t in tracks]
+            if payload := _payload(codecs[index], bytes(packet)):
+                hashes[index].update(payload)
+                starts.setdefault(index, float((packet.pts or 0) * time_base(packet.stream)))
+    return [_Content(hashes[index].digest(), starts.get(index, 0.0)) for index in codecs]
+
+
+def _payload(codec: str, packet: bytes) -> bytes:
+    """Leave out what muxers add or take away: AAC's transport header, and empty subtitles."""
+    if codec == "aac" and packet[0] == 0xFF and packet[1:2] >= b"\xf0":
+        return packet[7 if packet[1] & 1 else 9 :]
+    return b"" if codec == "mov_text" and packet == b"\0\0" else packet
 
 
 def _track(stream: Stream) -> Track:

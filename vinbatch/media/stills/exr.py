@@ -1,0 +1,107 @@
+"""OpenEXR files. A patched file keeps its attributes and its other channels and parts."""
+
+import io
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from fractions import Fraction
+
+import OpenEXR
+
+from vinbatch.media.layout import Layout
+from vinbatch.media.picture import Picture
+from vinbatch.media.reel import check_size
+from vinbatch.media.stills.still import Contents, Still, nominal_rate, timecode_text
+
+_MAGIC, _TILED, _DEEP, _MULTIPART = 20000630, 0x200, 0x800, 0x1000
+_LOSSLESS = ("NO_", "RLE_", "ZIP", "PIZ_", "HTJ2K")
+
+
+def check(data: Contents) -> None:
+    magic, flags = struct.unpack_from("<2I", data)
+    if magic != _MAGIC:
+        raise ValueError("it has no OpenEXR header")
+    if flags & _DEEP:
+        raise ValueError("deep OpenEXR is not supported")
+    table = _after_header(data, 8)
+    if flags & _MULTIPART:
+        return
+    (first,) = struct.unpack_from("<Q", data, table)
+    if not table < first < len(data):
+        raise ValueError("it is cut short")
+    last, place = _last_chunk(data, table, first), 16 if flags & _TILED else 4
+    if last + place + 4 + int.from_bytes(data[last + place : last + place + 4], "little") > len(data):
+        raise ValueError("it is cut short")
+
+
+def decode(data: bytes) -> Still:
+    with _opened(data) as file:
+        header, channels = file.header(), file.channels()
+        planes = tuple(channels[name].pixels for name in _colours(channels))
+        layout = Layout("rgb" if len(planes) == 3 else "grey", planes[0].itemsize * 8, True, linear=True)
+        alpha = channels["A"].pixels.astype(planes[0].dtype, copy=False) if "A" in channels else None
+        rate, timecode = header.get("framesPerSecond"), header.get("timeCode")
+        return Still(
+            Picture(layout, planes, alpha),
+            rate=rate and nominal_rate(float(rate)),
+            timecode=timecode and timecode_text(timecode.timeAndFlags()),
+            pixel_aspect=Fraction(header["pixelAspectRatio"]).limit_denominator(1000),
+        )
+
+
+def patch(data: bytes, picture: Picture) -> bytes:
+    """Lossy compression would change samples outside the hole, so such a file becomes ZIP."""
+    with _opened(data) as file:
+        channels = file.channels()
+        for name, plane in zip(_colours(channels), picture.planes, strict=True):
+            channels[name].pixels[...] = plane
+        for part in file.parts:
+            if not part.compression().name.startswith(_LOSSLESS):
+                part.header["compression"] = OpenEXR.ZIP_COMPRESSION
+                part.header.pop("chunkCount", None)
+        patched = io.BytesIO()
+        file.write(patched)
+        return patched.getvalue()
+
+
+@contextmanager
+def _opened(data: bytes) -> Iterator[OpenEXR.File]:
+    try:
+        file = OpenEXR.File(io.BytesIO(data), separate_channels=True)
+        if not file.parts:
+            raise ValueError("its picture is damaged")
+        yield file
+    except (RuntimeError, OpenEXR.error) as error:
+        raise ValueError(str(error)) from error
+
+
+def _colours(channels: dict[str, OpenEXR.Channel]) -> str:
+    names = "RGB" if channels.keys() >= set("RGB") else "Y" if "RY" not in channels else ""
+    kinds = {channels[name].pixels.dtype.name for name in names if name in channels}
+    if kinds not in ({"float16"}, {"float32"}):
+        raise ValueError("it needs channels R, G and B, or Y, all half or all float")
+    return names
+
+
+def _after_header(data: Contents, at: int) -> int:
+    """Step over the attributes, checking the picture's size on the way."""
+    while data[at : at + 1].strip(b"\0"):
+        value = data.find(b"\0", data.find(b"\0", at) + 1) + 5
+        if value <= at + 4:
+            raise ValueError("it is cut short")
+        if data[at : at + 11] == b"dataWindow\0":
+            left, top, right, bottom = struct.unpack_from("<4i", data, value)
+            check_size(right - left + 1, bottom - top + 1)
+        at = value + struct.unpack_from("<I", data, value - 4)[0]
+    return at + 1
+
+
+def _last_chunk(data: Contents, table: int, first: int) -> int:
+    """Return the highest offset in the table, which ends where the lowest chunk begins."""
+    lowest = highest = first
+    while (table := table + 8) < lowest:
+        (offset,) = struct.unpack_from("<Q", data, table)
+        if not offset:
+            raise ValueError("it was never finished")
+        lowest, highest = min(lowest, offset), max(highest, offset)
+    return highest

@@ -1,0 +1,148 @@
+"""Proving, by decoding source and output afresh, that nothing but the holes has changed."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from vinbatch.job.errors import VinbatchError
+from vinbatch.job.plan import Plan
+from vinbatch.job.workdir import ItemDir, WorkDir, load
+from vinbatch.media.compare import lost_tags
+from vinbatch.media.layout import Layout
+from vinbatch.media.picture import Picture
+from vinbatch.media.pixels import untagged
+from vinbatch.media.reel import Reel
+from vinbatch.media.sources import exists, open_reel
+from vinbatch.media.target import Target
+from vinbatch.media.targets import plan_target
+from vinbatch.pipeline.used_masks import used_masks
+
+_PLANE_NAMES = {"yuv": ("Y", "Cb", "Cr"), "rgb": ("R", "G", "B"), "grey": ("grey",)}
+
+
+@dataclass(frozen=True)
+class ItemVerdict:
+    """`fault` is the first thing found wrong. `notes` say what the output's format leaves unproved."""
+
+    input: Path
+    output: Path | None = None
+    frames: int = 0
+    frames_compared: int = 0  # sample by sample
+    fault: str | None = None
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Verdict:
+    ok: bool
+    items: list[ItemVerdict]
+
+
+class _Fault(VinbatchError):
+    """The output breaks a promise."""
+
+
+def verify(work_dir: Path) -> Verdict:
+    """Check every item of the work directory's latest job. Nothing is written there."""
+    work = WorkDir(work_dir.absolute())
+    record = work.record()
+    items = [
+        _verify_item(work.item(name), Path(source))
+        for name, source in zip(record.items, record.inputs, strict=True)
+    ]
+    return Verdict(all(item.fault is None for item in items), items)
+
+
+def _verify_item(folder: ItemDir, source: Path) -> ItemVerdict:
+    plan = load(folder.plan, Plan)
+    if plan is None or plan.item.output is None:
+        return ItemVerdict(source, fault=f"{source}: has not been repaired; run the job first")
+    source, output = (_located(path, plan, folder) for path in (plan.item.input, plan.item.output))
+    verdict = ItemVerdict(source, output, plan.frames)
+    try:
+        if not exists(output):
+            raise _Fault(f"{output}: is missing; run the job again")
+        with tempfile.TemporaryDirectory(prefix="vinbatch-") as cache:
+            reel = open_reel(source, Path(cache, "source"), fps=plan.item.fps)
+            target = plan_target(reel.header, output, codec=plan.item.codec, options=plan.item.codec_option)
+            written = target.reopen(reel, Path(cache, "output"))
+            for fault in _faults_of_form(plan, reel, written, target):
+                raise _Fault(f"{output}: {fault}")
+            compared = _compare_frames(reel, written, target, used_masks(folder, plan))
+    except (VinbatchError, OSError) as error:
+        return replace(verdict, fault=str(error))
+    return replace(verdict, frames_compared=compared, notes=(*_lossy_note(target), *target.warnings))
+
+
+def _located(path: Path, plan: Plan, folder: ItemDir) -> Path:
+    """Follow a file that has been moved or copied together with the work directory."""
+    moved = Path(os.path.normpath(folder.root / os.path.relpath(path, plan.work_dir)))
+    return moved if exists(moved) else path
+
+
+def _faults_of_form(plan: Plan, reel: Reel, written: Reel, target: Target) -> Iterator[str]:
+    was, now = reel.header, written.header
+    if reel.frames != plan.frames:
+        yield f"its source has changed from {plan.frames} frames to {reel.frames}"
+    if (was.width, was.height) != (now.width, now.height):
+        yield f"is {now.width}x{now.height}, but the source is {was.width}x{was.height}"
+    if written.frames != reel.frames:
+        first = reel.timeline().first_difference(written.timeline())
+        frame = min(reel.frames, written.frames) if first is None else first
+        state = "missing" if written.frames < reel.frames else "extra"
+        yield f"frame {frame} is {state}: there are {written.frames} frames, and {reel.frames} in the source"
+    if target.lossless and (untagged(was.layout), was.has_alpha) != (untagged(now.layout), now.has_alpha):
+        yield "its depth or planes are not the source's"
+    yield from target.differences(reel, written)
+    yield from (f"the source's {name} is lost" for name in lost_tags(was, now) if name not in target.lost)
+
+
+def _compare_frames(reel: Reel, written: Reel, target: Target, holes: Iterator[np.ndarray | None]) -> int:
+    """Decode every frame, and return how many could be compared."""
+    frames, compared, threads = range(reel.frames), 0, os.cpu_count() or 1
+    with (
+        closing(reel.read(frames, threads=threads)) as before,
+        closing(written.read(frames, threads=threads)) as after,
+    ):
+        for frame, hole, was, now in zip(frames, holes, before, after, strict=True):
+            if target.lossless or (target.copies and hole is None):
+                if altered := _first_altered(was, now, hole):
+                    raise _Fault(f"{target.path}: frame {frame} is altered outside the mask: {altered}")
+                compared += 1
+    return compared
+
+
+def _first_altered(was: Picture, now: Picture, hole: np.ndarray | None) -> str | None:
+    """Compare bits, so that a NaN equals itself. A chroma sample that touches the hole is inside it."""
+    layout = was.layout
+    planes = list(zip(_PLANE_NAMES[layout.family], was.planes, now.planes, strict=True))
+    if was.alpha is not None and now.alpha is not None:
+        planes.append(("alpha", was.alpha, now.alpha))
+    for name, old, new in planes:
+        bits = f"u{old.itemsize}"
+        changed = old.view(bits) != new.view(bits)
+        if hole is not None and name != "alpha":
+            changed &= ~(hole if old.shape == hole.shape else _on_chroma(hole, layout))
+        if changed.any():
+            y, x = np.unravel_index(changed.argmax(), changed.shape)
+            return f"{name} sample at x={x}, y={y} is {new[y, x]}, and {old[y, x]} in the source"
+    return None
+
+
+def _on_chroma(hole: np.ndarray, layout: Layout) -> np.ndarray:
+    """Worked out apart from the code that pastes repairs, which it is there to check."""
+    for axis, shift in zip((1, 0), layout.chroma_shift, strict=True):
+        hole = np.logical_or.reduceat(hole, np.arange(0, hole.shape[axis], 1 << shift), axis)
+    return hole
+
+
+def _lossy_note(target: Target) -> list[str]:
+    if target.lossless:
+        return []
+    skipped = "repaired frames" if target.copies else "frames"
+    return [f"{target.path}: {target.codec} is lossy here, so the samples of its {skipped} were not compared"]
