@@ -1,21 +1,24 @@
 """Planning a job without repairing anything."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from vinbatch._api.request import PathLike, Request, read_request
+from vinbatch.farm.cores import library_threads, usable_cores
 from vinbatch.farm.driver import run_job
 from vinbatch.farm.observer import Observer
 from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.files import nearest_existing
 from vinbatch.job.item import Item
+from vinbatch.job.options import RunOptions
 from vinbatch.job.results import ItemResult
 from vinbatch.job.workdir import WorkDir
 from vinbatch.media.sources import probe
+from vinbatch.pipeline.estimate import Estimate, estimate
 from vinbatch.pipeline.order import Order
 from vinbatch.pipeline.planning import PlannedItem, planning_steps
 from vinbatch.pipeline.preflight import check_orders
@@ -57,6 +60,17 @@ def summarise(items: list[PlannedItem]) -> JobPlan:
             for item in items
         ]
     )
+
+
+def forecast_for(
+    items: list[PlannedItem], options: RunOptions, rates: Path | None, timings: Sequence[Path]
+) -> Estimate:
+    """Predict what running the planned items would take. Call it while they are still planned."""
+    cores = usable_cores()
+    with library_threads():
+        return estimate(
+            items, workers=options.workers, backend=options.backend, rates=rates, timings=timings, cores=cores
+        )
 
 
 @contextmanager

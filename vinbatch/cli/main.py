@@ -6,14 +6,20 @@ from typing import Annotated
 import typer
 
 from vinbatch._version import __version__
+from vinbatch.cli.cancel import cancel
+from vinbatch.cli.logs import logs
 from vinbatch.cli.output import console, print_error
 from vinbatch.cli.plan import plan
+from vinbatch.cli.report import report
 from vinbatch.cli.run import run
+from vinbatch.cli.status import status
+from vinbatch.cli.submit import submit
+from vinbatch.cli.verify import verify
 from vinbatch.job.errors import RefusedError, VinbatchError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
-for command in (run, plan):
+for command in (run, plan, submit, status, logs, cancel, verify, report):
     app.command()(command)
 
 

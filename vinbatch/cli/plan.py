@@ -29,17 +29,14 @@ def plan(
     **flags: object,
 ) -> None:
     """Show the shots and segments that run would use. Nothing is written."""
-    from vinbatch._api.planning import planned, summarise
+    from vinbatch._api.planning import forecast_for, planned, summarise
     from vinbatch._api.request import read_request
 
     request, forecast = read_request(source, output, flags), None
     with planned(request) as items:
         split = summarise(items)
         if estimate or rates or timings:
-            from vinbatch.pipeline.estimate import estimate as predict
-
-            workers, backend = request.options.workers, request.options.backend
-            forecast = predict(items, workers=workers, backend=backend, rates=rates, timings=timings or ())
+            forecast = forecast_for(items, request.options, rates, timings or ())
     for warning in (warning for item in split.items for warning in item.warnings):
         log.print(printable(f"warning: {warning}"), style="yellow")
     if json:
