@@ -7,13 +7,14 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from vinbatch.job.item import Item
+from vinbatch.job.notation import FRAME_NUMBER
 
-FRAME_NUMBER = re.compile(r"%0?\d*d|#{2,}")
 _PLACEHOLDER = re.compile(r"\{(stem|parent)\}")
 
 
 def is_glob(path: Path, base: Path) -> bool:
-    return glob.has_magic(str(_below(path, base)[1])) and not os.path.lexists(path)
+    has_wildcards = glob.has_magic(str(path)) and glob.has_magic(str(_below(path, base)[1]))
+    return has_wildcards and not os.path.lexists(path)
 
 
 def matches(pattern: Path, base: Path) -> Iterator[Path]:

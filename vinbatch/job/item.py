@@ -1,5 +1,6 @@
 """One source, what to remove from it and where the result goes."""
 
+import os
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from pathlib import Path
@@ -135,6 +136,18 @@ class Item(_Model):
             raise ValueError("\n".join(faults))
         return words
 
+    @model_validator(mode="after")
+    def _saves_masks_apart(self) -> Self:
+        """Saved masks are numbered PNG files, which would replace or mix with a sequence's."""
+        if self.save_masks is None:
+            return self
+        for key in ("input", "output", "mask", "protect"):
+            if isinstance(path := getattr(self, key), Path):
+                folder = path.parent if notation.FRAME_NUMBER.search(path.name) else path
+                if os.path.realpath(folder) == os.path.realpath(self.save_masks):
+                    raise ValueError(f"save_masks: {folder} is also the {key}; save them in another folder")
+        return self
+
 
 def make_item(values: Mapping[str, object], base: Path) -> Item:
     """Return the item that `values` describe, or refuse with every fault listed.
@@ -152,7 +165,7 @@ def describe_faults(error: ValidationError, keys: Iterable[str]) -> list[str]:
     """Put each fault that a model with `keys` found into one plain line."""
     lines = []
     for fault in error.errors():
-        *outer, key = [part for part in fault["loc"] if isinstance(part, str)] or ["value"]
+        *outer, key = [part for part in fault["loc"] if isinstance(part, str)] or [""]
         subject = " ".join([*outer, key])
         if fault["type"] == "extra_forbidden":
             known = [*Box.model_fields, *Track.model_fields] if outer else keys
@@ -160,7 +173,9 @@ def describe_faults(error: ValidationError, keys: Iterable[str]) -> list[str]:
         elif fault["type"] == "missing":
             lines.append(f"{subject} is missing")
         elif fault["type"] == "value_error":
-            lines += [f"{subject}: {line}" for line in str(fault["ctx"]["error"]).splitlines()]
+            lines += [
+                f"{subject}: {line}".removeprefix(": ") for line in str(fault["ctx"]["error"]).splitlines()
+            ]
         else:
             demand = fault["msg"].replace("Input should", "it should").partition(", unable")[0]
             lines.append(f"{subject} is {fault['input']!r:.60}, but {demand[0].lower()}{demand[1:]}")

@@ -1,21 +1,23 @@
 """The three formats of a manifest, each read into its defaults and its entries."""
 
 import os
-import re
+import unicodedata
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from vinbatch.job.documents import Lined, read_json, read_yaml
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.item import Item
+from vinbatch.job.notation import WINDOWS_ROOT
 from vinbatch.job.options import RunOptions
 from vinbatch.job.spelling import unknown
 from vinbatch.job.text import key_of, read_table
 
 VERSION = 1
 SUFFIXES = (".yaml", ".yml", ".json", ".csv", ".tsv")
-PATH_KEYS = ("input", "output", "mask", "protect", "cuts", "save_masks", "work_dir")
 
+_PATH_KEYS = ("input", "output", "mask", "track", "protect", "cuts", "save_masks", "work_dir")
+_REMARKS = ("note", "notes", "comment", "comments", "remark", "remarks")
 _SECTIONS = ("version", "defaults", "items")
 _REPEATABLE = ("box", "track", "detect", "set", "codec_option")
 
@@ -75,7 +77,7 @@ def _mapping(path: Path, place: str, written: Any, faults: list[str]) -> dict[st
     if any(key[:1].isdigit() and values[key] is None for key in values):
         faults.append(f'{place}: inside {{ }} a comma ends a value; quote the box, as in box: "8,8,64,32"')
         return None
-    return _with_slashes(values, path.parent)
+    return _with_local_names(values, path.parent)
 
 
 def _from_table(path: Path) -> Contents:
@@ -91,14 +93,16 @@ def _from_table(path: Path) -> Contents:
                 values[key] = f"{values[key]};{cell}" if key in values else cell
         if stray := [c for i, c in enumerate(cells) if c and (i >= len(columns) or not columns[i])]:
             faults.append(f"row {number}: '{stray[0]}' is in no named column; quote cells that hold commas")
-        else:
-            entries.append(Entry(f"row {number}", _with_slashes(values, path.parent)))
+        elif values:
+            entries.append(Entry(f"row {number}", _with_local_names(values, path.parent)))
     return Contents({}, entries, faults)
 
 
 def _column_faults(columns: list[str]) -> list[str]:
     faults = []
-    for key in dict.fromkeys(filter(None, columns)):
+    for key in dict.fromkeys(columns):
+        if not key or key in _REMARKS or key.startswith("x_"):
+            continue
         if key in RunOptions.model_fields:
             faults.append(f"column '{key}' holds for the whole job; pass --{key.replace('_', '-')} instead")
         elif key not in Item.model_fields:
@@ -108,15 +112,18 @@ def _column_faults(columns: list[str]) -> list[str]:
     return faults
 
 
-def _with_slashes(values: dict[str, Any], base: Path) -> dict[str, Any]:
-    """Read the backslashes of paths typed on Windows as slashes, unless a file has that very name."""
+def _with_local_names(values: dict[str, Any], base: Path) -> dict[str, Any]:
+    def local(value: Any) -> Any:
+        return _local_name(value, base) if isinstance(value, str) else value
 
-    def portable(text: Any) -> Any:
-        if isinstance(text, list):
-            return [portable(part) if isinstance(part, str) else part for part in text]
-        if not isinstance(text, str) or "\\" not in text or os.path.lexists(base / text):
-            return text
-        # A drive or a share stays as it is, to be refused by name.
-        return text if re.match(r"[A-Za-z]:\\|\\\\", text) else text.replace("\\", "/")
+    paths = {key: values[key] for key in _PATH_KEYS if key in values}
+    return values | {k: [*map(local, v)] if isinstance(v, list) else local(v) for k, v in paths.items()}
 
-    return {key: portable(value) if key in (*PATH_KEYS, "track") else value for key, value in values.items()}
+
+def _local_name(text: str, base: Path) -> str:
+    """Undo Windows' backslashes and macOS's way of storing accents, unless a file has that very name."""
+    if (text.isascii() and "\\" not in text) or WINDOWS_ROOT.match(text):
+        return text
+    slashed = text.replace("\\", "/")
+    spellings = [text, slashed, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD"))]
+    return next((name for name in spellings if os.path.lexists(base / name)), slashed)

@@ -12,11 +12,13 @@ from numbers import Number
 from pathlib import Path
 from typing import Any
 
+FRAME_NUMBER = re.compile(r"%\d*d|#{2,}|(?<=[._])#(?=\.)")  # in the name of a sequence
+WINDOWS_ROOT = re.compile(r"[A-Za-z]:\\|\\\\")  # a drive or a share
+
 _NUMBER = r"\s*(-?\d+)\s*"
 _BOX = re.compile(",".join([_NUMBER] * 4) + r"(?:@\s*(\d+)\s*(?:([-\u2013])\s*(\d*)\s*)?)?")
 _TRACK = re.compile(r"\s*(\d+)\s*:(.+)", re.DOTALL)
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
-_WINDOWS_ROOT = re.compile(r"[A-Za-z]:\\|\\\\")
 _BETWEEN_VALUES = re.compile(r"[;|\n]")
 _NTSC_RATES = [Fraction(1000 * whole, 1001) for whole in (18, 24, 30, 48, 60, 120)]
 
@@ -29,7 +31,7 @@ def parse_path(value: object, base: Path | None) -> Path:
         return Path(text)
     if _URL.match(text):
         raise ValueError(f"'{text}' is a URL; only local files are read and written")
-    if _WINDOWS_ROOT.match(text):
+    if WINDOWS_ROOT.match(text):
         raise ValueError(f"'{text}' is a Windows drive or share; give the path on this machine")
     path = base / os.path.expanduser(text)  # noqa: PTH111 - pathlib's refuses a file named "~old.mov"
     if ".." not in path.parts:

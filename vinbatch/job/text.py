@@ -5,6 +5,8 @@ import csv
 import io
 import re
 from collections.abc import Collection, Iterator
+from functools import lru_cache
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,15 +15,16 @@ from vinbatch.job.errors import RefusedError
 MAX_TEXT_BYTES = 64 * 2**20
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
+_WIDE_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
 )
+_STRAY = re.compile("[\udc80-\udcff]")  # a byte that is not UTF-8
 _DELIMITERS = ",;\t|"
 _TITLE_ROWS = 30  # how far down the header may be
+_HEAD = 2**20  # characters in which it is looked for
 
 
 class Row(NamedTuple):
@@ -47,12 +50,13 @@ def read_text(path: Path) -> str:
         raise RefusedError(f"{path}: cannot be read: {error.strerror}; check the path") from None
     if len(data) > MAX_TEXT_BYTES:
         raise RefusedError(f"{path}: larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB; split it")
-    text = _decode(data)
-    if text is None or "\0" in text:
-        raise RefusedError(f"{path}: not a text file in a known encoding; save it as UTF-8 text")
+    text = _decode(path, data.removeprefix(codecs.BOM_UTF8))
+    if "\0" in text:
+        raise RefusedError(f"{path}: not a text file; save it as UTF-8 text")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
+@lru_cache(maxsize=256)
 def key_of(name: str) -> str:
     """Spell `Invert mask`, `--invert-mask` and `INVERT_MASK` alike."""
     return re.sub(r"[\s_-]+", "_", name.replace("\u200b", "").lower()).strip("_")
@@ -70,7 +74,7 @@ def find_table(path: Path, text: str, known: Collection[str]) -> Table | None:
     """Return the table in the `text` of `path`, or None if no row names any `known` column."""
     best, delimiter, header = (0, 0), ",", None
     for candidate in _DELIMITERS:
-        for _, row in zip(range(_TITLE_ROWS), _rows(path, text, candidate, strict=False), strict=False):
+        for row in islice(_rows(path, text[:_HEAD], candidate, strict=False), _TITLE_ROWS):
             score = sum(key_of(cell) in known for cell in row.cells), sum(map(bool, row.cells))
             if score[0] > best[0] or (score > best and header and row.number == header.number):
                 best, delimiter, header = score, candidate, row
@@ -87,25 +91,34 @@ def find_table(path: Path, text: str, known: Collection[str]) -> Table | None:
 
 def _rows(path: Path, text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
     """Yield the rows that hold something. Only with `strict` is broken quoting an error."""
-    number = 0
+    number, cells = 0, []
     try:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        # Unless a quote is left open, the last row is now an empty one.
+        reader = csv.reader(io.StringIO(text + "\n\n"), delimiter=delimiter, skipinitialspace=True)
         for number, cells in enumerate(reader, 1):
             trimmed = [cell.strip().strip("\u200b") for cell in cells]
             if any(trimmed):
                 yield Row(number, trimmed)
-    except csv.Error as error:
-        if strict:
-            raise RefusedError(f"{path}: row {number + 1}: {error}; look for an unclosed quote") from None
+    except csv.Error:
+        number, cells = number + 1, ["too long"]
+    if strict and cells:
+        raise RefusedError(f"{path}: row {number}: a cell does not end; close its quote")
 
 
-def _decode(data: bytes) -> str | None:
-    marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
+def _decode(path: Path, data: bytes) -> str:
+    marked = [encoding for mark, encoding in _WIDE_MARKS if data.startswith(mark)]
     if not marked and b"\0" in (start := data[:200]):
         marked = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
-    for encoding in marked[:1] or ["utf-8", "cp1252"]:
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return None
+    if marked:
+        return data.decode(marked[0], "replace")
+    text = data.decode("utf-8", "surrogateescape")
+
+    def western(stray: re.Match[str]) -> str:
+        letters = stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+        # Western languages have no long runs of accented letters, and other code pages cannot be told apart.
+        if len(letters) > 3 or "\ufffd" in letters:
+            line = text.count("\n", 0, stray.start()) + 1
+            raise RefusedError(f"{path}: line {line}: neither UTF-8 nor Windows-1252; save it as UTF-8 text")
+        return letters
+
+    return re.sub("[^\0-\x7f]+", lambda run: western(run) if _STRAY.search(run[0]) else run[0], text)

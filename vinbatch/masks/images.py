@@ -10,13 +10,14 @@ import cv2
 import numpy as np
 from PIL import ExifTags, Image, ImageOps
 
-from vinbatch.job.errors import RefusedError
+from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.files import atomic, digest, stamp
 from vinbatch.job.item import Box
-from vinbatch.masks.numbering import list_masks
+from vinbatch.masks.numbering import FILM_SUFFIXES, list_masks
 from vinbatch.masks.orientation import as_shown, as_stored, check_box, check_size, shown_size
-from vinbatch.masks.polarity import marked
+from vinbatch.masks.polarity import marked, marked_in
 from vinbatch.media.reel import Header
+from vinbatch.media.stills.reel import open_sequence
 
 # Pillow is offered no other format: some of its readers start outside programs.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "TGA")
@@ -25,6 +26,8 @@ _PEAKS = {"uint8": 255, "uint16": 65535, "int32": 65535, "float32": 1}
 
 def read_mask(path: Path, header: Header) -> np.ndarray:
     """Return the white of one image as a read-only (H, W) bool mask of the stored picture."""
+    if path.suffix.lower() in FILM_SUFFIXES:
+        return as_stored(_read_film_image(path, header), header)
     with _opened(path, header) as image:
         lossy = image.format in ("JPEG", "MPO", "WEBP") or image.info.get("compression") == "jpeg"
         colour, alpha = _samples(ImageOps.exif_transpose(image))
@@ -53,7 +56,10 @@ def mask_stamps(path: Path) -> object:
 
 
 def check_mask(path: Path, header: Header) -> None:
-    """Refuse an image that is unreadable or of the wrong size, from its header alone."""
+    """Refuse an image that is unreadable or of the wrong size, if possible from its header alone."""
+    if path.suffix.lower() in FILM_SUFFIXES:
+        _read_film_image(path, header)
+        return
     with _opened(path, header):
         pass
 
@@ -63,6 +69,16 @@ def save_mask(folder: Path, frame: int, mask: np.ndarray | None, header: Header)
     data = _empty_png(*shown_size(header)) if mask is None else _png(as_shown(mask, header))
     with atomic(folder / f"{header.first_number + frame:07d}.png", durable=False) as partial:
         partial.write_bytes(data)
+
+
+def _read_film_image(path: Path, header: Header) -> np.ndarray:
+    try:
+        reel = open_sequence(path, None, lambda: None)
+        check_size(path, shown_size(reel.header), header)
+        (picture,) = reel.read(range(1))
+    except MediaError as error:
+        raise RefusedError(str(error)) from None
+    return as_shown(marked_in(picture, lossy=False), reel.header)
 
 
 @contextmanager

@@ -5,10 +5,14 @@ import re
 from pathlib import Path
 
 from vinbatch.job.errors import RefusedError
-from vinbatch.job.globs import FRAME_NUMBER
+from vinbatch.job.notation import FRAME_NUMBER
 from vinbatch.media.reel import Header
 
-IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pbm", ".pgm", ".ppm", ".tga", ".dpx", ".exr")  # fmt: skip
+FILM_SUFFIXES = (".dpx", ".exr")
+IMAGE_SUFFIXES = (
+    *(".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".pbm", ".pgm", ".ppm", ".tga"),
+    *FILM_SUFFIXES,
+)
 
 
 def list_masks(path: Path) -> list[Path]:

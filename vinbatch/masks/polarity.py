@@ -17,28 +17,23 @@ def marked(colour: np.ndarray, alpha: np.ndarray | None, *, peak: float, lossy: 
     if alpha is None or alpha.min() >= peak / 2:
         return _light(colour, peak, lossy)
     opaque = alpha > alpha.max() / 2
-    paint = _brightest(colour)[opaque]
-    black, white = (
-        np.mean(paint < peak / 8) if paint.size else 0,
-        np.mean(paint > peak * 7 / 8) if paint.size else 0,
-    )
-    if black and white and black + white > 0.9:
-        return opaque & (_brightest(colour) > peak / 2)
+    value = _brightest(colour)
+    paint = value[opaque]
+    black, white = np.count_nonzero(paint < peak / 8), np.count_nonzero(paint > peak * 7 / 8)
+    if black and white and black + white > 0.9 * paint.size:
+        return opaque & (value > peak / 2)
     return opaque
 
 
 def marked_in(picture: Picture, *, lossy: bool) -> np.ndarray:
     """Return `marked` for a decoded frame."""
-    layout = picture.layout
-    alpha = None if picture.alpha is None else cv2.convertScaleAbs(picture.alpha, alpha=255 / layout.peak)
+    layout, planes = picture.layout, picture.planes
     if layout.family != "yuv":
-        samples = picture.planes[0] if layout.family == "grey" else np.stack(picture.planes, axis=2)
+        samples = planes[0] if layout.family == "grey" else np.stack(planes, axis=2)
         return marked(samples, picture.alpha, peak=layout.peak, lossy=lossy)
-    if any(np.abs(np.array([p.min(), p.max()]) / layout.peak - 0.5).max() > 0.05 for p in picture.planes[1:]):
-        # Subsampled, compressed colour bleeds: only half of the strongest colour counts.
-        colour = _brightest(layout.to_rgb8(picture.canvas()))
-    else:
-        colour = picture.grey8()
+    chroma = np.array([(plane.min(), plane.max()) for plane in planes[1:]]) / layout.peak
+    colour = layout.to_rgb8(picture.canvas()) if np.abs(chroma - 0.5).max() > 0.05 else picture.grey8()
+    alpha = None if picture.alpha is None else cv2.convertScaleAbs(picture.alpha, alpha=255 / layout.peak)
     return marked(colour, alpha, peak=255, lossy=True)
 
 

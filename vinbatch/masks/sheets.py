@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Generator
 from functools import lru_cache
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,8 +19,10 @@ from vinbatch.media.picture import Picture
 from vinbatch.media.reel import Header
 from vinbatch.media.sources import open_reel, probe
 
+T = TypeVar("T")
+
 _LOOK_BACK = 512  # masks kept, compressed, for frames that are asked for again
-_CHECKED_FIRST = 500  # images whose size is checked before any is read
+_CHECKED_FIRST = 100  # images whose size is checked before any is read
 _LONGEST_SKIP = 64  # frames of a video that are decoded rather than sought over
 
 
@@ -164,6 +167,6 @@ def _content_key(packed: bytes) -> str:
     return hashlib.sha256(zlib.decompress(packed)).hexdigest()[:20] if packed else ""
 
 
-def _spread(values: list, count: int) -> list:
+def _spread(values: list[T], count: int) -> list[T]:
     """Return at most `count` evenly spaced values, the first and the last among them."""
     return [values[n] for n in np.unique(np.linspace(0, len(values) - 1, count).round().astype(int))]
