@@ -26,7 +26,7 @@ def trial(backend: Backend, side: int) -> np.ndarray:
     centres, holes = (
         backend.upload(np.flatnonzero(mask).astype(np.int32)) for mask in (targets, inset(margin))
     )
-    backend[patch_match](volume, backend.upload(usable), centres, match, cost, _RADIUS, 0, side, 2, 0)
+    backend[patch_match](volume, backend.upload(usable), centres, match, cost, _RADIUS, 0, 1, side, 2, 0)
     backend[vote](volume, holes, match, cost, _RADIUS, 0)
     return backend.download(volume)
 

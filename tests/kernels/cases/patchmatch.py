@@ -36,8 +36,9 @@ def _costs(rng, match, choices):
 def patch_match(rng):
     for number, (volume, usable, targets, _, match, radii) in enumerate(_problems(rng)):
         cost = np.full_like(match, -1)
-        yield volume, usable, targets, match, cost, *radii, [20, 3, 0][number % 3], 1 + number % 2, number**9
-    yield volume, usable, targets[:0], match, cost, *radii, 4, 1, 0
+        spacing, span, sweeps = 1 + number // 2 % 2, [20, 3, 0][number % 3], 1 + number % 2
+        yield volume, usable, targets, match, cost, *radii, spacing, span, sweeps, number**9
+    yield volume, usable, targets[:0], match, cost, *radii, 1, 4, 1, 0
 
 
 def vote(rng):

@@ -21,13 +21,14 @@ def patch_match(
     cost: np.ndarray,
     radius: int,
     frame_radius: int,
+    spacing: int,
     span: int,
     sweeps: int,
     seed: int,
 ) -> None:
     words, width = volume.reshape(-1).view(np.int64), 2 * radius + 1
     rows = patch_offsets(usable.shape, radius, frame_radius)[::width].copy()
-    search = np.array(usable.shape), span, sweeps, seed
+    search = np.array(usable.shape), spacing, span, sweeps, seed
     _patch_match(
         words, usable.reshape(-1), targets, match.reshape(-1), cost.reshape(-1), rows, width, *search
     )
@@ -119,6 +120,7 @@ def _patch_match(
     rows: np.ndarray,
     width: int,
     shape: np.ndarray,
+    spacing: int,
     span: int,
     sweeps: int,
     seed: int,
@@ -131,7 +133,7 @@ def _patch_match(
     for turn in range(2 * sweeps):
         for own in targets:
             place = _place(np.int64(own), lines, columns)
-            if (place[0] + place[1] + place[2] + turn) & 1:
+            if (place[0] // spacing + place[1] // spacing + place[2] // spacing + turn) & 1:
                 continue
             best, least, refused = np.int64(match[own]), np.int64(cost[own]), -1
             state = (own * 0x9E3779B1 + (seed + turn // 2) * 0x85EBCA6B) & _LOW_32
@@ -139,7 +141,7 @@ def _patch_match(
             while least and (attempt <= len(_NEIGHBOURS) or window):
                 tried = -1
                 if attempt < len(_NEIGHBOURS):
-                    axis, distance = _NEIGHBOURS[attempt, 0], _NEIGHBOURS[attempt, 1]
+                    axis, distance = _NEIGHBOURS[attempt, 0], _NEIGHBOURS[attempt, 1] * spacing
                     step = distance * strides[axis]
                     if 0 <= place[axis] + distance < shape[axis] and match[own + step] >= 0:
                         tried = match[own + step] - step

@@ -52,7 +52,8 @@ struct Random {
 extern "C" __global__ void improve_matches(const Voxel* __restrict__ volume, const bool* __restrict__ usable,
                                            const int* __restrict__ targets, int count, int* match,
                                            int* __restrict__ cost, int frames, int lines, int columns,
-                                           int radius, int frame_radius, int span, int colour, unsigned seed) {
+                                           int radius, int frame_radius, int spacing, int span, int colour,
+                                           unsigned seed) {
     extern __shared__ uint2 patches_then_offsets[];
     const Geometry geometry{lines, columns, radius, frame_radius};
     const int voxels = geometry.patch_voxels(), warps = blockDim.x / WARP;
@@ -65,7 +66,7 @@ extern "C" __global__ void improve_matches(const Voxel* __restrict__ volume, con
     if (number >= count) return;
     const int own = targets[number];
     const int3 at = geometry.place(own);
-    if ((at.x + at.y + at.z) % 2 != colour) return;
+    if ((at.x / spacing + at.y / spacing + at.z / spacing) % 2 != colour) return;
 
     // Each lane reads back only what it wrote, so no barrier is needed.
     int valued = 0;
@@ -89,7 +90,7 @@ extern "C" __global__ void improve_matches(const Voxel* __restrict__ volume, con
     };
 
     for (int i = 0; i < NEIGHBOURS; ++i) {
-        const int axis = NEIGHBOUR_AXIS[i], distance = NEIGHBOUR_DISTANCE[i];
+        const int axis = NEIGHBOUR_AXIS[i], distance = NEIGHBOUR_DISTANCE[i] * spacing;
         const int t = axis == 0 ? distance : 0, y = axis == 1 ? distance : 0, x = axis == 2 ? distance : 0;
         if (unsigned(at.z + t) >= frames || unsigned(at.y + y) >= lines || unsigned(at.x + x) >= columns) continue;
         const int step = geometry.flat(t, y, x), theirs = match[own + step];

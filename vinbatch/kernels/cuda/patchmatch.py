@@ -21,12 +21,13 @@ def patch_match(
     cost: DeviceArray,
     radius: int,
     frame_radius: int,
+    spacing: int,
     span: int,
     sweeps: int,
     seed: int,
 ) -> None:
     arrays = volume.view(np.uint32), usable, targets, targets.size, match, cost
-    search = *usable.shape, radius, frame_radius, span
+    search = *usable.shape, radius, frame_radius, spacing, span
     shared = _patch_voxels(radius, frame_radius) * (_WARPS * _VOXEL_BYTES + _OFFSET_BYTES)
     grid = blocks_for(targets.size, _WARPS)
     for turn in range(2 * sweeps):

@@ -35,24 +35,26 @@ def patch_match(
     cost: np.ndarray,
     radius: int,
     frame_radius: int,
+    spacing: int,
     span: int,
     sweeps: int,
     seed: int,
 ) -> None:
     """Improve `match` and set `cost` at `targets`, which are distinct and have a match to start from.
 
+    Neighbouring targets are `spacing` apart on each axis: 1, or more to match a lattice of patches only.
     In each of one or more sweeps a patch tries its neighbours' shifts, its own place in a random
     frame, and random places within `span`, `span / 2`, ... 1 of its best match. Ties keep the older.
     """
     voxels, matches = volume.reshape(-1, CHANNELS), match.reshape(-1)
     offsets = patch_offsets(usable.shape, radius, frame_radius)
-    colours = np.sum(np.unravel_index(targets, usable.shape), axis=0) % 2
+    colours = (np.array(np.unravel_index(targets, usable.shape)) // spacing).sum(axis=0) % 2
     for turn in range(2 * sweeps):
         own = targets[colours == turn % 2]
         patches = voxels[own[:, None] + offsets].astype(np.int64)
         best = matches[own]
         least = _distances(patches, voxels[best[:, None] + offsets])
-        for tried in _candidates(own, best, match, span, seed + turn // 2):
+        for tried in _candidates(own, best, match, spacing, span, seed + turn // 2):
             allowed = (tried >= 0) & (tried < usable.size) & usable.take(tried, mode="clip")
             distance = _distances(patches, voxels[np.where(allowed, tried, best)[:, None] + offsets])
             best[distance < least] = tried[distance < least]
@@ -112,12 +114,13 @@ def _distances(patches: np.ndarray, sources: np.ndarray) -> np.ndarray:
 
 
 def _candidates(
-    own: np.ndarray, best: np.ndarray, match: np.ndarray, span: int, seed: int
+    own: np.ndarray, best: np.ndarray, match: np.ndarray, spacing: int, span: int, seed: int
 ) -> Iterator[np.ndarray]:
     """Yield a source to try for each patch, or -1. The caller updates `best` in between."""
     shape = match.shape
     place, strides = np.unravel_index(own, shape), (shape[1] * shape[2], shape[2], 1)
-    for axis, distance in NEIGHBOURS:
+    for axis, count in NEIGHBOURS:
+        distance = count * spacing
         step = distance * strides[axis]
         theirs = match.take(own + step, mode="clip")
         inside = (place[axis] + distance >= 0) & (place[axis] + distance < shape[axis])

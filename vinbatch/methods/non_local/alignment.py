@@ -1,0 +1,132 @@
+"""Stacking frames into a volume in which the dominant motion stands still, and reading it back."""
+
+import functools
+import operator
+
+import cv2
+import numpy as np
+
+from vinbatch.job.geometry import Rect
+from vinbatch.methods.holes import bounds, grown
+from vinbatch.methods.non_local.footage import Footage, Window
+
+_CUBIC_REACH = 2
+
+
+class Alignment:
+    """A window's frames as the middle one sees them. `holes` are the masks, in its core, to fill."""
+
+    def __init__(
+        self, footage: Footage, window: Window, to_middle: dict[int, np.ndarray], holes: dict[int, np.ndarray]
+    ) -> None:
+        self._footage = footage
+        self._frames = list(to_middle)
+        self._core = window.core
+        self._holes = holes
+        extent = self._extent(to_middle, window.margin)
+        self._size = extent.width, extent.height
+        self._to_volume = {frame: _shift(-extent.left, -extent.top) @ to_middle[frame] for frame in to_middle}
+
+    def volumes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return (T, H, W, 3) uint8 RGB, where that is known, and where it is to be filled."""
+        shape = len(self._frames), *self._size[::-1]
+        colours, known, wanted = np.zeros((*shape, 3), np.uint8), np.zeros(shape, bool), np.zeros(shape, bool)
+        for index, frame in enumerate(self._frames):
+            rect = self._seen(frame)
+            if not rect.empty:
+                rgb = self._footage.clip.layout.to_rgb8(self._footage.canvas(frame, rect))
+                colours[index] = self._warped(rgb, frame, rect, cv2.INTER_CUBIC)
+                missing = self._footage.hole(frame, rect) * np.uint8(255)
+                known[index] = self._warped(missing, frame, rect, cv2.INTER_LINEAR, outside=255) == 0
+            if frame in self._holes:
+                hole = self._holes[frame] * np.uint8(255)
+                wanted[index] = self._warped(hole, frame, self._core, cv2.INTER_LINEAR, outside=0) > 0
+                wanted[(index, *self._hole_voxels(frame)[1])] = True
+        return colours, known & ~wanted, wanted
+
+    def samples(self, sources: np.ndarray | None) -> dict[int, np.ndarray]:
+        """Return each frame's hole pixels, given the flat index of the voxel that each wanted one copies.
+
+        They are read from the pictures, not from the volume: at full depth, and resampled only once.
+        With no sources at all they are mid-grey.
+        """
+        counts = [np.count_nonzero(hole) for hole in self._holes.values()]
+        values = np.full((sum(counts), self._footage.clip.layout.channels), 0.5, np.float32)
+        if sources is not None:
+            origins = [self._origins(frame, sources) for frame in self._holes]
+            indices, points = map(np.concatenate, zip(*origins, strict=True))
+            for index in np.unique(indices):
+                values[indices == index] = self._read(self._frames[index], points[indices == index])
+        return dict(zip(self._holes, np.split(values, np.cumsum(counts)[:-1]), strict=True))
+
+    def _extent(self, to_middle: dict[int, np.ndarray], margin: int) -> Rect:
+        """Return the part of the middle frame's plane that has the holes and their surroundings."""
+        boxes = [
+            _image_of(bounds(hole), to_middle[frame] @ _shift(*self._core[:2]))
+            for frame, hole in self._holes.items()
+        ]
+        pictures = [_image_of(self._footage.clip.rect, matrix) for matrix in to_middle.values()]
+        return _hull(boxes).padded(margin) & _hull(pictures)
+
+    def _seen(self, frame: int) -> Rect:
+        back = np.linalg.inv(self._to_volume[frame])
+        return _image_of(Rect(0, 0, *self._size), back).padded(_CUBIC_REACH) & self._footage.clip.rect
+
+    def _warped(
+        self, image: np.ndarray, frame: int, rect: Rect, interpolation: int, outside: int | None = None
+    ) -> np.ndarray:
+        matrix = (self._to_volume[frame] @ _shift(rect.left, rect.top))[:2]
+        border = cv2.BORDER_REPLICATE if outside is None else cv2.BORDER_CONSTANT
+        return cv2.warpAffine(image, matrix, self._size, None, interpolation, border, [outside or 0])
+
+    def _hole_voxels(self, frame: int) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+        """Return the hole pixels' offsets x, y from their nearest voxels, and those voxels' rows and columns."""
+        pixels = np.argwhere(self._holes[frame])[:, ::-1] + self._core[:2]
+        points = _applied(self._to_volume[frame], pixels)
+        nearest = np.clip(np.rint(points), 0, np.subtract(self._size, 1)).astype(int)
+        return points - nearest, (nearest[:, 1], nearest[:, 0])
+
+    def _origins(self, frame: int, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the volume's frame, and the point x, y in it, that each hole pixel copies."""
+        fractions, voxels = self._hole_voxels(frame)
+        index, y, x = np.unravel_index(sources[frame - self._frames[0]][voxels], sources.shape)
+        return index, np.column_stack([x, y]) + fractions
+
+    def _read(self, frame: int, points: np.ndarray) -> np.ndarray:
+        rect = self._seen(frame)
+        canvas, hole = self._footage.canvas(frame, rect), self._footage.hole(frame, rect)
+        points = _applied(np.linalg.inv(self._to_volume[frame]), points) - rect[:2]
+        x, y = np.clip(np.rint(points), 0, (rect.width - 1, rect.height - 1)).astype(int).T
+        values = canvas[y, x]
+        between = (np.abs(points - np.rint(points)).max(axis=1) > 0.01) & ~grown(hole, _CUBIC_REACH)[y, x]
+        if between.any():
+            values[between] = _cubic(canvas, points[between])
+        return values
+
+
+def _cubic(canvas: np.ndarray, points: np.ndarray) -> np.ndarray:
+    row = 1024  # OpenCV takes no map with a side of 32,767 or more
+    grid = np.resize(points.astype(np.float32), (-(-len(points) // row), row, 2))
+    values = cv2.remap(canvas, grid, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+    return np.reshape(values, (-1, canvas.shape[2]))[: len(points)]
+
+
+def _shift(x: int, y: int) -> np.ndarray:
+    return np.array([[1.0, 0, x], [0, 1, y], [0, 0, 1]])
+
+
+def _applied(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return points @ matrix[:2, :2].T + matrix[:2, 2]
+
+
+def _corners(rect: Rect) -> np.ndarray:
+    return np.array([(x, y) for x in (rect.left, rect.right - 1) for y in (rect.top, rect.bottom - 1)])
+
+
+def _image_of(rect: Rect, matrix: np.ndarray) -> Rect:
+    corners = _applied(matrix, _corners(rect)).round(6)
+    return Rect(*map(int, np.floor(corners.min(axis=0))), *map(int, np.ceil(corners.max(axis=0)) + 1))
+
+
+def _hull(rects: list[Rect]) -> Rect:
+    return functools.reduce(operator.or_, rects)
