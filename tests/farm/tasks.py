@@ -6,8 +6,11 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+from vinbatch.farm.driver import run_job
 from vinbatch.farm.observer import Observer
+from vinbatch.job.options import RunOptions
 from vinbatch.job.results import ItemResult
+from vinbatch.job.workdir import WorkDir
 from vinbatch.pipeline.task import Batch, Task, Work
 
 
@@ -98,3 +101,8 @@ class Recorder(Observer):
 
     def warn(self, message):
         self.warnings.append(message)
+
+
+def run(folder, works, observer=None, *, paths=(), small=False, **options):
+    observer = observer or Observer()
+    return run_job(works, RunOptions(**options), WorkDir(folder), "run", observer, paths=paths, small=small)

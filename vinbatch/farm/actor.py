@@ -3,6 +3,7 @@
 from contextlib import ExitStack
 
 import ray
+from ray._raylet import setproctitle
 
 from vinbatch.farm.cores import library_threads
 from vinbatch.farm.pool import Order, Report
@@ -24,6 +25,7 @@ class SegmentWorker:
     def start(self, run_id: str, seat: Seat) -> tuple[Place, str | None]:
         """Open the backend, which checks a GPU, and return the place and the GPU's name in the pool."""
         self._for_life.enter_context(library_threads())
+        import vinbatch.pipeline.steps  # noqa: F401 (now, while other workers open the first item)
         from vinbatch.farm.runner import Runner
         from vinbatch.kernels.backends import open_backend
 
@@ -41,6 +43,7 @@ class SegmentWorker:
             self._pulse = order.ticket, signs, frames
 
         alive(0)
+        setproctitle(f"ray::vinbatch {order.task.kind}")  # for `top`; Ray sets it back after each call
         return self._runner.run(order, alive)
 
     @ray.method(concurrency_group="pulse")

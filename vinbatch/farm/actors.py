@@ -21,7 +21,6 @@ _WAIT_SECONDS = 0.05
 _TEND_SECONDS = 0.5
 _PULSES_PER_SECOND = 200  # a large pool is tended less often
 _IDLE_SECONDS = 60  # then a worker gives its seat back to a cluster, which may shrink
-_PENDING_SECONDS = 30  # then another job probably has the seat, and others are tried too
 _START_FAILURES = 8  # in a row, and a node is given up
 _LEAST_GROWTH = 16  # the autoscaler is asked to double the pool at most, or for this many workers
 
@@ -88,10 +87,10 @@ class ActorPool(Pool):
             self._fit(demand)
 
     def close(self) -> None:
-        for member in self._members:
-            member.kill()
         for request in self._requests.values():
             request.withdraw()
+        for member in self._members:
+            member.kill()
 
     def _tend(self, demand: Demand, elapsed: float) -> None:
         self._nodes.refresh()
@@ -106,47 +105,45 @@ class ActorPool(Pool):
         self._check_staffed()
 
     def _fit(self, demand: Demand) -> None:
-        """Retire the members that have no seat or no work, and fill free seats for the backlog."""
-        seats = [
+        """Fill free seats for the backlog, and ask for more where they do not suffice."""
+        free = Counter(
             seat
             for node in self._nodes.usable.values()
             for seat in divide(node, self._options, self._memory, private=self._private)
-        ]
-        limit = self._options.workers or demand.tasks + len(seats)
-        wanted = len(seats) if self._private else min(limit, demand.tasks)
-        free, staff = Counter(seats), 0
-        for member in sorted(self._members, key=lambda member: (member.slot is None, member.idle_seconds)):
-            if member.retiring:
-                continue
-            spare = staff >= limit or (staff >= wanted and member.idle_seconds > _IDLE_SECONDS)
-            if spare or not self._keep_seat(member, free):
-                member.retire()
-            else:
-                staff += member.slot is not None or time.monotonic() - member.born < _PENDING_SECONDS
-        self._members = [member for member in self._members if not member.ended]
-        self._by_slot = {member.slot: member for member in self._members if member.slot}
-        vacant = sorted(free.elements(), key=lambda seat: not seat.gpus)[: max(0, wanted - staff)]
+        )
+        seats = free.total()
+        wanted = seats if self._private else min(self._options.workers or demand.tasks, demand.tasks)
+        lacking = max(0, wanted - self._seat_members(free, wanted))
+        vacant = sorted(free.elements(), key=lambda seat: not seat.gpus)[:lacking]
         for seat in vacant:
             self._members.append(Member(seat, self._listener, self._mailbox, reserve=not self._private))
             self._members[-1].start(self._run_id, self._started)
         if not self._private:
-            self._ask_for(min(wanted - staff - len(vacant), max(len(seats), _LEAST_GROWTH)))
+            self._ask_for(min(lacking - len(vacant), max(seats, _LEAST_GROWTH)))
 
-    def _keep_seat(self, member: Member, free: Counter[Seat]) -> bool:
-        """Take the member's seat from `free`. Where nothing is reserved, any seat of its kind will do."""
-        seat = member.seat
-        if self._private:
-            seat = next((other for other in +free if other.gpus == seat.gpus), seat)
-        if free[seat] <= 0:
-            return False
-        free[seat] -= 1
-        return True
+    def _seat_members(self, free: Counter[Seat], wanted: int) -> int:
+        """Take the members' seats from `free`, retire those with no seat or no work, and count the rest."""
+        staff = 0
+        for member in sorted(self._members, key=lambda member: (member.slot is None, member.idle_seconds)):
+            if member.retiring:
+                continue
+            unneeded = staff >= wanted and member.idle_seconds > _IDLE_SECONDS
+            if unneeded or staff == self._options.workers or not free[member.seat]:
+                member.retire()
+            else:
+                free[member.seat] -= 1
+                staff += member.slot is not None or member.starting
+        self._members = [member for member in self._members if not member.ended]
+        self._by_slot = {member.slot: member for member in self._members if member.slot}
+        return staff
 
     def _ask_for(self, workers: int) -> None:
+        if workers and any(member.starting for member in self._members):
+            return  # the request would race them for their seats
         backend = self._options.backend
         gpus = workers > 0 and backend != "cpu" and (backend == "gpu" or gpus_can_be_added())
         for with_gpu, asked in ((False, backend != "gpu"), (True, gpus)):
-            count = max(0, workers) if asked else 0
+            count = workers if asked else 0
             self._requests[with_gpu].update(count, self._memory, self._nodes.problems)
 
     def _started(self, member: Member, error: BaseException | None) -> None:

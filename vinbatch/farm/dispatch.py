@@ -29,7 +29,8 @@ class Entry:
 class Dispatcher:
     """Earlier items go first, and within an item the longest task."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, send_ahead: bool) -> None:
+        self._send_ahead = send_ahead
         self._ready: list[tuple[int, float, int, Entry]] = []
         self._sent: dict[Slot, list[Entry]] = {}
         # Dictionaries serve as ordered sets. Idle workers are kept apart by whether they have a GPU.
@@ -127,7 +128,8 @@ class Dispatcher:
         if not sent:
             self._idle[slot.gpu is not None][slot] = None
         elif (
-            len(sent) < _AHEAD_TASKS
+            self._send_ahead
+            and len(sent) < _AHEAD_TASKS
             and all(entry.task.kind == "repair" and not entry.alone for entry in sent)
             and sum(entry.task.cost for entry in sent) < _AHEAD_SECONDS
         ):

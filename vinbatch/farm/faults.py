@@ -34,7 +34,7 @@ def describe(task: Task) -> str:
     """Name a task within its item."""
     if task.kind != "repair":
         return _DOING[task.kind]
-    first = getattr(task, "first_frame", 0)
+    first = task.first_frame
     return f"segment {task.segment} (frames {first}-{first + task.frames - 1})"
 
 

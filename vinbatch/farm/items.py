@@ -1,5 +1,6 @@
 """Leading each item through its steps, a few items at a time."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -32,6 +33,7 @@ class Items:
         self._open: dict[int, _OpenItem] = {}
         self._ended: dict[int, ItemResult] = {}
         self._opened = 0
+        self._by_memory: Counter[int] = Counter()  # open items
 
     @property
     def unopened(self) -> int:
@@ -44,7 +46,7 @@ class Items:
     @property
     def memory(self) -> int:
         """The most that a task of an open item has asked for."""
-        return max((item.memory for item in self._open.values()), default=0)
+        return max(self._by_memory, default=0)
 
     def name(self, number: int) -> str:
         return self._works[number].name
@@ -112,15 +114,22 @@ class Items:
         item.results = [None] * len(entries)
         item.outstanding = len(entries)
         item.frames_left = sum(map(repair_frames, entries))
-        item.memory = max([item.memory, *(task.memory for task in batch.tasks)])
+        self._set_memory(item, max([item.memory, *(task.memory for task in batch.tasks)]))
         for entry in entries:
             self._dispatcher.add(entry)
         if all(task.kind == "repair" for task in batch.tasks):
             self._tally.count_frames(reused=batch.reused)
         self._tally.count_frames(planned=item.frames_left)
 
+    def _set_memory(self, item: _OpenItem, memory: int) -> None:
+        self._by_memory[item.memory] -= 1
+        self._by_memory[memory] += 1
+        self._by_memory = +self._by_memory
+        item.memory = memory
+
     def _end(self, number: int, result: ItemResult) -> None:
         item = self._open.pop(number)
+        self._set_memory(item, 0)
         if item.steps is not None:
             item.steps.close()
         if result.status != "interrupted":

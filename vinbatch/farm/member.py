@@ -17,33 +17,39 @@ from vinbatch.farm.seats import Seat
 from vinbatch.job.records import Outcome
 
 NODE_LABEL = "ray.io/node-id"
+_START_SECONDS = 30
 
 
 class Member:
     """Starts an actor on a seat. Once `ended`, it has accounted for every order and hears nothing more."""
 
     def __init__(self, seat: Seat, listener: Listener, mailbox: Mailbox, *, reserve: bool) -> None:
-        """Without `reserve` it asks Ray for no cores or memory: nobody else is there to take them."""
+        """Without `reserve` it asks Ray for no cores: nobody else is there to take them."""
         self.seat = seat
         self.slot: Slot | None = None
         self.retiring = self.ended = False
-        self.born = self._busy_since = time.monotonic()
+        self._busy_since = time.monotonic()
         self._listener = listener
         self._mailbox = mailbox
         self._tickets: list[int] = []
         self._pulse: Pulse | None = None
         self._asked_pulse = False
-        self._quiet_seconds = 0.0
+        self._quiet_seconds: float | None = None  # None if it has shown life since it was last watched
         self._actor = SegmentWorker.options(  # type: ignore[attr-defined]
             num_cpus=seat.cores if reserve else 0,
             num_gpus=seat.gpus,
-            memory=seat.memory if reserve else None,
+            memory=seat.memory or None,
             label_selector={NODE_LABEL: seat.node},
         ).remote()
 
     @property
     def idle_seconds(self) -> float:
         return 0.0 if self._tickets else time.monotonic() - self._busy_since
+
+    @property
+    def starting(self) -> bool:
+        """One that takes longer is probably waiting for a seat that another job has."""
+        return self.slot is None and self.idle_seconds < _START_SECONDS
 
     def start(self, run_id: str, started: Callable[["Member", BaseException | None], None]) -> None:
         def hear(reply: Any) -> None:
@@ -61,13 +67,13 @@ class Member:
 
     def send(self, order: Order) -> None:
         if not self._tickets:
-            self._busy_since, self._quiet_seconds = time.monotonic(), 0.0
+            self._busy_since, self._quiet_seconds = time.monotonic(), None
         self._tickets.append(order.ticket)
         self._mailbox.expect(self._actor.run.remote(order), partial(self._hear_report, order.ticket))
 
     def watch(self, elapsed: float, stall_timeout: float) -> None:
         """Ask for the pulse, and end an actor whose order has shown no life for too long."""
-        self._quiet_seconds += elapsed
+        self._quiet_seconds = 0.0 if self._quiet_seconds is None else self._quiet_seconds + elapsed
         if self._tickets and self._quiet_seconds > stall_timeout:
             self.end("stalled", f"no progress for {stall_timeout:g} s (--stall-timeout)")
         elif self.slot and not self._asked_pulse:
@@ -112,7 +118,7 @@ class Member:
             if reply.fault and reply.fault.kind == "device":
                 self._leave()  # a CUDA error can spoil the process for good
             self._listener.reported(reply)
-        self._busy_since, self._quiet_seconds = time.monotonic(), 0.0
+        self._busy_since, self._quiet_seconds = time.monotonic(), None
         if self.retiring:
             self.retire()
 
@@ -124,7 +130,7 @@ class Member:
             if not self._tickets:  # or else their replies tell, in the right order
                 self.end()
         elif reply:
-            self._pulse, self._quiet_seconds = reply, 0.0
+            self._pulse, self._quiet_seconds = reply, None
             self._listener.progressed(reply[0], reply[2])
 
     def _report_fault(self, ticket: int, outcome: Outcome, fault: Fault) -> None:
@@ -139,6 +145,4 @@ def cause_of_death(error: BaseException) -> str:
         return fault_of(error.cause).cause
     if isinstance(error, OutOfMemoryError) or "low on memory" in str(error):
         return "its node ran out of memory; use fewer --workers"
-    if "node" in str(error).partition("\n")[2].lower().partition("the actor is dead because")[2][:40]:
-        return "its node was lost"
-    return "its worker process crashed or was killed"
+    return "its worker process crashed, was killed or lost its node"

@@ -7,6 +7,7 @@ import json
 import os
 import shutil
 import signal
+import socket
 import sys
 import threading
 from contextlib import suppress
@@ -14,6 +15,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import psutil
+
+_AGENTS = ("--dashboard_agent_command", "--runtime_env_agent_command")
 
 
 def main() -> None:
@@ -44,10 +47,49 @@ def _start(folder: Path, parameters: dict[str, Any]) -> Any:
         def start_ray_processes(self) -> None:
             """Workers get the user's own home, where compiled kernels are cached."""
             os.environ["HOME"] = home
+            if not parameters["include_dashboard"]:
+                _leave_out_agents(self)
             super().start_ray_processes()
 
     head = "gcs_address" not in parameters
     return QuietNode(RayParams(**parameters), head=head, shutdown_at_exit=False, spawn_reaper=False)
+
+
+def _leave_out_agents(node: Any) -> None:
+    """Spare the node its dashboard and runtime-environment agents, a third of its start-up time.
+
+    The raylet insists on a command for each, so it gets one that waits. It also waits to read their
+    ports: -1 says that a service is off, and the one that cannot be gets a port that takes no connections.
+    """
+    from ray import _raylet
+    from ray._private import services
+
+    start_process = services.start_ray_process
+
+    def start_without_agents(command: list[str], *arguments: Any, **keywords: Any) -> Any:
+        flags = [word.partition("=")[0] for word in command]
+        words = [
+            f"{flag}=sh -c cat" if flag in _AGENTS else word
+            for flag, word in zip(flags, command, strict=True)
+        ]
+        return start_process(words, *arguments, **keywords)
+
+    services.start_ray_process = start_without_agents  # type: ignore[assignment]
+    off = (
+        _raylet.METRICS_AGENT_PORT_NAME,
+        _raylet.METRICS_EXPORT_PORT_NAME,
+        _raylet.DASHBOARD_AGENT_LISTEN_PORT_NAME,
+    )
+    for name, port in (dict.fromkeys(off, -1) | {_raylet.RUNTIME_ENV_AGENT_PORT_NAME: _held_port()}).items():
+        _raylet.persist_port(node.get_session_dir_path(), node.node_id, name, port)
+
+
+def _held_port() -> int:
+    holder = socket.socket()
+    holder.bind(("127.0.0.1", 0))
+    port: int = holder.getsockname()[1]
+    holder.detach()
+    return port
 
 
 def _end_with_owner(folder: Path) -> None:

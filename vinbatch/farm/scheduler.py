@@ -34,7 +34,8 @@ class Scheduler:
     def __init__(self, works: Sequence[Work], options: RunOptions, tally: Tally) -> None:
         self._options = options
         self._tally = tally
-        self._dispatcher = Dispatcher()
+        # A crash can take with it the result of the task before, so that one needs a retry to spare.
+        self._dispatcher = Dispatcher(send_ahead=options.retries > 0)
         self._items = Items(works, self._dispatcher, tally)
         self._sent: dict[int, _Sent] = {}
         self._tickets = itertools.count()

@@ -37,31 +37,27 @@ def worker_memory(task_memory: int) -> int:
 def divide(node: Node, options: RunOptions, memory: int, *, private: bool) -> list[Seat]:
     """Return a node's seats, those with a GPU first, for workers of `memory` bytes each.
 
-    A `private` node is all ours: it seats as many workers as were asked for, and they share all its cores.
+    A `private` node is all ours: it seats as many workers as were asked for, and they declare no memory.
     """
-    if not node.cores:
-        return []
     memory = min(memory, node.memory)
     asked = options.workers if private else None
     most = asked or node.memory // max(memory, 1)
     on_gpu = 0 if options.backend == "cpu" else min(node.gpus * options.actors_per_gpu, most)
-    if options.backend == "gpu":
-        gpu_cores, on_cpu = node.cores, 0
-    else:
-        gpu_cores = min(node.cores, on_gpu * _CORES_PER_GPU_WORKER)
-        on_cpu = most - on_gpu if asked else min(node.cores - gpu_cores, most - on_gpu)
-    gpu_share = _floor(1 / options.actors_per_gpu)
-    cpu_cores = node.cores - gpu_cores
-    if not on_cpu:
-        gpu_cores = node.cores
-    return [Seat(node.id, _share(gpu_cores, on_gpu), gpu_share, memory) for _ in range(on_gpu)] + [
-        Seat(node.id, _share(cpu_cores, on_cpu), 0, memory) for _ in range(on_cpu)
-    ]
+    on_cpu = 0 if options.backend == "gpu" else most - on_gpu
+    gpu_cores = cpu_cores = _share(node.cores, on_gpu + on_cpu)
+    if not asked:
+        left = max(0, node.cores - on_gpu * _CORES_PER_GPU_WORKER)
+        on_cpu = min(on_cpu, left)
+        gpu_cores = _CORES_PER_GPU_WORKER if on_cpu else _share(node.cores, on_gpu)
+        cpu_cores = _share(left, on_cpu)
+    declared = 0 if private else memory
+    gpu_seat = Seat(node.id, gpu_cores, _floor(1 / options.actors_per_gpu), declared)
+    return [gpu_seat] * on_gpu + [Seat(node.id, cpu_cores, 0, declared)] * on_cpu
 
 
 def _share(cores: int, workers: int) -> float:
     """Ray takes fractions of a resource only below one."""
-    return cores // workers or _floor(cores / workers)
+    return (cores // workers or _floor(cores / workers)) if workers else 0
 
 
 def _floor(fraction: float) -> float:

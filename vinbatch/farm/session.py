@@ -1,11 +1,13 @@
 """Connecting this process to a Ray, and leaving it as it was afterwards."""
 
 import logging
+import os
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from vinbatch.farm.cores import environment
 from vinbatch.job.errors import RefusedError
 
 _CLUSTER_SWITCH = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
@@ -19,7 +21,8 @@ def connected(address: str) -> Iterator[None]:
     """Be a driver of the Ray at `address` for the block."""
     import ray
 
-    with current_settings():
+    # Ray would leave `breakpoint()` pointing at its own debugger.
+    with current_settings(), environment({"PYTHONBREAKPOINT": os.getenv("PYTHONBREAKPOINT")}):
         try:
             _init(address)
             yield

@@ -1,0 +1,84 @@
+"""A real Ray of several nodes on loopback, each of which can be killed."""
+
+import secrets
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from tests.farm.processes import alive, family, kill, title, wait_for
+from vinbatch.farm.cores import environment
+from vinbatch.farm.local import client_environment, start_node
+
+GUARD = Path(__file__).with_name("guard")
+
+# Ray takes some 15 s to give up on a node. Here a dead one refuses at once, and a slow one has 30 s.
+_QUICK_TO_MOURN = {
+    "RAY_health_check_initial_delay_ms": "0",
+    "RAY_health_check_period_ms": "300",
+    "RAY_health_check_failure_threshold": "3",
+}
+
+
+@contextmanager
+def guarded(log):
+    """Put every Ray started in the block under `guard/sitecustomize.py`."""
+    sys.path.insert(0, str(GUARD))
+    try:
+        with environment({"VINBATCH_TEST_GUARD_LOG": str(log)}):
+            yield
+    finally:
+        sys.path.remove(str(GUARD))
+
+
+class Cluster:
+    """Ends its nodes when `stack` closes."""
+
+    def __init__(self, stack, **head_parameters):
+        self.token = secrets.token_hex(32)
+        self._stack = stack
+        self.nodes = []
+        with environment(_QUICK_TO_MOURN):
+            self.head = stack.enter_context(start_node(self.token, num_gpus=0, **head_parameters))
+        self.address = self.head.address
+
+    def joinable(self):
+        """Return a block in which this process and its children may join."""
+        return environment(client_environment(self.token))
+
+    def add_node(self):
+        node = self._stack.enter_context(
+            start_node(self.token, gcs_address=self.address, num_cpus=1, num_gpus=0)
+        )
+        assert node.address == self.address
+        self.nodes.append(node)
+        return node
+
+    def kill_node(self, node):
+        processes = family(node.process.pid)
+        kill(processes)
+        wait_for(lambda: not alive(processes))
+        self.nodes.remove(node)
+
+    def workers(self, kind):
+        """Return the node and process of each worker that is running a task of this kind."""
+        return [
+            (node, process)
+            for node in (self.head, *self.nodes)
+            for process in family(node.process.pid)
+            if title(process) == f"ray::vinbatch {kind}"
+        ]
+
+    def start_run(self, manifest, *flags):
+        command = [sys.executable, "-m", "vinbatch", "run", manifest, "--address", self.address, *flags]
+        with self.joinable(), manifest.with_suffix(".log").open("ab") as log:
+            driver = subprocess.Popen(command, stdout=log, stderr=log)
+        self._stack.callback(driver.wait)
+        self._stack.callback(driver.kill)
+        return driver
+
+
+@contextmanager
+def local_cluster(**head_parameters):
+    with ExitStack() as stack:
+        yield Cluster(stack, **head_parameters)
