@@ -21,7 +21,7 @@ def read_cuts(path: Path, *, rate: Fraction, frames: int, timecode: str | None) 
     text = read_text(path)
     if '"OTIO_SCHEMA"' in text or path.suffix.lower() == ".otio":
         cuts = otio_edges(path, text, rate=rate, frames=frames, timecode=timecode)
-    elif path.suffix.lower() == ".edl" or (is_edl(text) and "," not in text):
+    elif path.suffix.lower() == ".edl" or is_edl(text):
         cuts = edl_edges(path, text, rate=rate, frames=frames, timecode=timecode)
     elif table := find_table(path, text, _COLUMNS):
         cuts = _from_table(path, table)
@@ -51,7 +51,7 @@ def _from_numbers(path: Path, text: str) -> list[int]:
     lines: list[list[int]] = []
     for number, line in enumerate(text.split("\n"), 1):
         words = re.findall(r"""[^\s,;\[\]"']+""", line.partition("#")[0])
-        is_title = not lines and words and words[0][0].isalpha() and not words[-1].isdigit()
+        is_title = not lines and words and words[0][0].isalpha()
         if words and not is_title:
             lines.append([_whole(word, f"{path}: line {number}") for word in words])
     cuts = [cut for line in lines for cut in line]

@@ -9,16 +9,15 @@ from vinbatch.job.errors import RefusedError
 _TIMECODE = r"\d{1,2}[:;.,]\d\d[:;.,]\d\d[:;.,]\d{2,3}"
 # Number, reel, channels, transition and its length; source in and out; record in and out.
 _EVENT = re.compile(
-    rf"\s*\d+\s.*?\s(\S+)\s+(?:C|D|W\d+|K(?:\s*[BO])?)\s+(?:\(F\)\s*)?(?:\d+\s+)?"
+    rf"\s*\d+\s+\S.*?\s(\S+)\s+(?:C|D|W\d+|K(?:\s*[BO])?)\s+(?:\(F\)\s*)?(?:\d+\s+)?"
     rf"{_TIMECODE}\s+{_TIMECODE}\s+({_TIMECODE})\s+({_TIMECODE})\s*",
     re.IGNORECASE,
 )
 _EVENT_START = re.compile(r"\s*\d+\s+\S")
-_EDL_SIGN = re.compile(rf"(?:{_TIMECODE}\s+){{3}}{_TIMECODE}")
 
 
 def is_edl(text: str) -> bool:
-    return _EDL_SIGN.search(text) is not None
+    return any(map(_EVENT.fullmatch, text.split("\n", 30)[:30]))
 
 
 def edl_edges(path: Path, text: str, *, rate: Fraction, frames: int, timecode: str | None) -> list[int]:

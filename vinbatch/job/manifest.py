@@ -13,7 +13,7 @@ from vinbatch.job import globs
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.item import Item, describe_faults, make_item
 from vinbatch.job.manifest_files import SUFFIXES, Entry, read_contents
-from vinbatch.job.notation import parse_path
+from vinbatch.job.notation import listed, parse_path
 from vinbatch.job.options import RunOptions
 from vinbatch.job.spelling import unknown
 
@@ -102,7 +102,7 @@ def _merged(lower: dict[str, Any], upper: dict[str, Any]) -> dict[str, Any]:
         if owner in lower and str(values[owner]).strip().lower() != str(lower[owner]):
             values[key] = upper.get(key)
         elif lower.get(key) and upper.get(key):
-            values[key] = [lower[key], *(upper[key] if isinstance(upper[key], list) else [upper[key]])]
+            values[key] = [*listed(lower[key]), *listed(upper[key])]
     return values
 
 

@@ -55,7 +55,7 @@ def parse_box(value: Any) -> Any:
 
 
 def parse_boxes(value: Any) -> list[Any]:
-    boxes = [value] if _is_one_box(value) else _listed(value)
+    boxes = [value] if _is_one_box(value) else listed(value)
     return [part for box in boxes for part in _split(box, _BETWEEN_VALUES)]
 
 
@@ -72,7 +72,7 @@ def parse_track(value: Any) -> Any:
 
 def parse_tracks(value: Any) -> list[Any]:
     is_pair = isinstance(value, list | tuple) and len(value) == 2 and str(value[0]).isdigit()
-    tracks = [value] if is_pair else _listed(value)
+    tracks = [value] if is_pair else listed(value)
     return [part for track in tracks for part in _split(track, r"[;|\n](?=\s*\d+\s*:)")]
 
 
@@ -85,18 +85,18 @@ def names_file(outline: object) -> bool:
 
 def parse_words(value: Any) -> list[str]:
     """Read `dirt,hair` or a list of such, in lower case and without repeats."""
-    words = [word for part in _listed(value) for word in _split(str(part).lower(), r"[,;|+\s]")]
+    words = [word for part in listed(value) for word in _split(str(part).lower(), r"[,;|+\s]")]
     return list(dict.fromkeys(words))
 
 
 def parse_settings(value: Any) -> dict[str, str]:
     """Read a mapping, `KEY=VALUE`, `KEY=VALUE; KEY=VALUE` or a list of these."""
     settings = {}
-    for entry in _listed(value):
+    for entry in listed(value):
         if isinstance(entry, Mapping):
             settings.update({str(key): _setting_text(key, text) for key, text in entry.items()})
             continue
-        for pair in _split(str(entry), r"[;|,\s](?=\s*[A-Za-z][\w-]*\s*=)"):
+        for pair in _split(str(entry), r"[;|\s](?=\s*[A-Za-z][\w-]*\s*=)"):
             key, equals, text = pair.rstrip(";,").partition("=")
             if not (equals and key.strip()):
                 raise ValueError(f"'{pair}' is not KEY=VALUE")
@@ -123,7 +123,7 @@ def parse_decimal(value: Any) -> Any:
     return float(text[:-1]) / 100 if re.fullmatch(r"\d+(\.\d*)?\s*%", text) else text
 
 
-def _listed(value: Any) -> list[Any]:
+def listed(value: Any) -> list[Any]:
     if isinstance(value, set | frozenset):
         return sorted(value, key=str)
     return list(value) if isinstance(value, list | tuple) else [value]

@@ -17,7 +17,7 @@ from vinbatch.media.reel import Reel
 from vinbatch.pipeline.thumbnails import Thumbnail, unexplained
 
 # Part of the key of every stored scan: raise it when the same pictures would give other cuts.
-VERSION = 2
+VERSION = 3
 
 _REACH = 4  # changes either side of a proposal that it is compared with
 _LEAST = 0.3  # unexplained change at a cut

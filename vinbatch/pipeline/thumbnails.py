@@ -60,7 +60,8 @@ def unexplained(before: Thumbnail, after: Thumbnail) -> float:
 def _shrunk(plane: np.ndarray) -> np.ndarray:
     down, across = plane.shape[0] // (6 * _SIZE[1]) * 2, plane.shape[1] // (3 * _SIZE[0])
     sample = plane[:: max(down, 2), :: max(across, 1)].astype(np.float32)
-    return cv2.resize(sample, _SIZE, interpolation=cv2.INTER_AREA)
+    # Two steps, as averaging is quick only by a whole factor.
+    return cv2.resize(cv2.resize(sample, (2 * _SIZE[0], 2 * _SIZE[1])), _SIZE, interpolation=cv2.INTER_AREA)
 
 
 def _despeckled(luma: np.ndarray) -> np.ndarray:
