@@ -1,5 +1,8 @@
 """Sending a source through the media layer as the pipeline does, with a stand-in for the repair."""
 
+import numpy as np
+
+from vinbatch.media.compare import lost_tags
 from vinbatch.media.sources import open_reel
 from vinbatch.media.target import Part
 from vinbatch.media.targets import plan_target
@@ -39,3 +42,24 @@ def send(source, output, work, *, changed=(1,), step=3, codec=None, options=None
     target = plan_target(reel.header, output, codec=codec, options=options or {})
     target.stitch(reel, write_parts(reel, target, work, changed, step), lambda: None)
     return reel, target
+
+
+def pictures(path, work):
+    reel = open_reel(path, work)
+    return list(reel.read(range(reel.frames)))
+
+
+def assert_only_hole_changed(before, after, changed=(1,)):
+    assert len(before) == len(after)
+    for frame, (was, now) in enumerate(zip(before, after, strict=True)):
+        expected = painted(was) if frame in changed else was
+        for old, new in zip((*expected.planes, was.alpha), (*now.planes, now.alpha), strict=True):
+            np.testing.assert_array_equal(new, old, f"frame {frame}")
+
+
+def assert_faithful(reel, target, work):
+    """Check the frame count, times, tracks and tags of what `target` wrote."""
+    written = target.reopen(reel, work)
+    assert written.frames == reel.frames
+    assert list(target.differences(reel, written)) == []
+    assert lost_tags(reel.header, written.header) == []

@@ -18,12 +18,9 @@ def verify(work_dir: Annotated[Path, typer.Argument(metavar="WORK_DIR")], json: 
         if item.fault:
             print_error(item.fault)
         elif not json:
-            same = f"; {item.frames_compared:,} identical outside the mask" * bool(item.frames_compared)
-            console.print(
-                printable(
-                    f"{item.output}: ok; {item.frames:,} frames with the source's times, tracks and tags{same}"
-                )
-            )
+            line = f"{item.output}: ok; {item.frames:,} frames with the source's times, tracks and tags"
+            same = f"; {item.frames_compared:,} identical outside the mask" if item.frames_compared else ""
+            console.print(printable(line + same))
             for note in item.notes:
                 console.print(printable(f"note: {note}"))
     if json:

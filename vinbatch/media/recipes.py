@@ -49,9 +49,10 @@ def losses(header: Header, recipe: Recipe) -> list[str]:
     return [name for name, lost in found.items() if lost]
 
 
-def conversion_warnings(header: Header, recipe: Recipe) -> list[str]:
+def conversion_warnings(header: Header, recipe: Recipe, copies: bool = False) -> list[str]:
     if lost := losses(header, recipe):
-        return [f"{recipe.encoder} in {recipe.pix_fmt} loses the source's {' and '.join(lost)}"]
+        where = " on repaired frames" * copies
+        return [f"{recipe.encoder} in {recipe.pix_fmt} loses the source's {' and '.join(lost)}{where}"]
     if not recipe.keeps_samples(header):
         return [f"every frame is converted to {recipe.pix_fmt}, so samples outside the mask change too"]
     return []

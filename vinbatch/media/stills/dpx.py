@@ -8,7 +8,7 @@ import numpy as np
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
 from vinbatch.media.reel import check_size
-from vinbatch.media.stills.still import Contents, Still, fill, nominal_rate, split, timecode_text
+from vinbatch.media.stills.still import Contents, Still, fill, nominal_rate, split
 
 _BYTE_ORDERS = {b"SDPX": ">", b"XPDS": "<"}
 _COMPONENTS = {1: 1, 2: 1, 3: 1, 4: 1, 6: 1, 50: 3, 51: 4, 52: 4}
@@ -32,7 +32,7 @@ def decode(data: bytes) -> Still:
     if raster.offset >= _FULL_HEADER:
         rate = nominal_rate(*raster.field("f", 1724)) or nominal_rate(*raster.field("f", 1940))
         (packed,) = raster.field("I", 1920)
-        timecode = timecode_text(packed) if packed else None
+        timecode = _timecode(packed) if packed else None
     orientation = _ORIENTATIONS.get(raster.field("H", 768)[0], (0, False))
     return Still(picture, rate=rate, timecode=timecode, pixel_aspect=aspect, orientation=orientation)
 
@@ -44,6 +44,14 @@ def patch(data: bytes, picture: Picture) -> bytearray:
     fill(raster.in_order(samples), picture)
     raster.write(samples)
     return patched
+
+
+def _timecode(packed: int) -> str | None:
+    """Spell a SMPTE 12M timecode of eight BCD digits, without its flag bits."""
+    digits = f"{packed & 0x3F7F7F3F:08x}"
+    if not digits.isdecimal():
+        return None
+    return f"{digits[:2]}:{digits[2:4]}:{digits[4:6]}{';' if packed & 0x40 else ':'}{digits[6:]}"
 
 
 class _Raster:

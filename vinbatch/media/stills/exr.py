@@ -11,7 +11,7 @@ import OpenEXR
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
 from vinbatch.media.reel import check_size
-from vinbatch.media.stills.still import Contents, Still, nominal_rate, timecode_text
+from vinbatch.media.stills.still import Contents, Still, nominal_rate
 
 _MAGIC, _TILED, _DEEP, _MULTIPART = 20000630, 0x200, 0x800, 0x1000
 _LOSSLESS = ("NO_", "RLE_", "ZIP", "PIZ_", "HTJ2K")
@@ -44,7 +44,7 @@ def decode(data: bytes) -> Still:
         return Still(
             Picture(layout, planes, alpha),
             rate=rate and nominal_rate(float(rate)),
-            timecode=timecode and timecode_text(timecode.timeAndFlags()),
+            timecode=timecode and _spelt(timecode),
             pixel_aspect=Fraction(header["pixelAspectRatio"]).limit_denominator(1000),
         )
 
@@ -73,6 +73,12 @@ def _opened(data: bytes) -> Iterator[OpenEXR.File]:
         yield file
     except (RuntimeError, OpenEXR.error) as error:
         raise ValueError(str(error)) from error
+
+
+def _spelt(code: OpenEXR.TimeCode) -> str:
+    return (
+        f"{code.hours:02}:{code.minutes:02}:{code.seconds:02}{';' if code.dropFrame else ':'}{code.frame:02}"
+    )
 
 
 def _colours(channels: dict[str, OpenEXR.Channel]) -> str:

@@ -76,7 +76,9 @@ def decode_frame(codec: str, data: bytes) -> av.VideoFrame:
     """Decode one image with FFmpeg, which is to report damage instead of hiding it."""
     decoder = av.Codec(codec, "r").create("video")
     decoder.thread_count = 1
-    decoder.options = {"err_detect": "crccheck+explode", "max_pixels": str(MAX_SIDE**2)}
+    decoder.options = {"max_pixels": str(MAX_SIDE**2)}
+    if codec != "tiff":  # which would then reject every tag that it does not know
+        decoder.options["err_detect"] = "crccheck+explode"
     packet = av.Packet(len(data))  # with the padding that decoders read into
     packet.update(data)
     frames = decoder.decode(packet) + decoder.decode(None)
@@ -100,14 +102,6 @@ def to_still(frame: av.VideoFrame) -> Still:
     return Still(
         picture, tags, orientation=orientation(np.frombuffer(matrix, np.int32)) if matrix else (0, False)
     )
-
-
-def timecode_text(packed: int) -> str | None:
-    """Spell a SMPTE 12M timecode of eight BCD digits, without its flag bits."""
-    digits = f"{packed & 0x3F7F7F3F:08x}"
-    if not digits.isdecimal():
-        return None
-    return f"{digits[:2]}:{digits[2:4]}:{digits[4:6]}{';' if packed & 0x40 else ':'}{digits[6:]}"
 
 
 def nominal_rate(rate: float) -> Fraction | None:

@@ -12,6 +12,7 @@ from vinbatch.media.encoder import Recipe
 from vinbatch.media.faults import FAULTS
 from vinbatch.media.recipes import make_recipe, trial_frame
 from vinbatch.media.reel import Header
+from vinbatch.media.tags import BOTTOM_FIRST
 
 _ALIASES = {"h264": "libx264", "hevc": "libx265", "h265": "libx265", "vp9": "libvpx-vp9"}
 _ALIASES |= {"dnxhr": "dnxhd", "dv": "dvvideo", "mpeg2": "mpeg2video"}
@@ -37,6 +38,7 @@ _DNXHR_FORMATS = {"dnxhr_444": ["yuv444p10le", "gbrp10le"], "dnxhr_hqx": ["yuv42
 _DNXHD_MEGABITS = (36, 45, 60, 75, 90, 110, 115, 120, 145, 175, 185, 220, 290, 365, 440)
 _DNX_ID = slice(0x28, 0x2C)  # where a frame names its compression ID
 _SET_BY_EXTRADATA = {"ffv1", "huffyuv", "ffvhuff", "utvideo"}
+_RATE_OPTIONS = {"b", "crf", "qp", "qmin", "qmax", "global_quality"}
 _QUALITY = {
     "libx264": {"crf": "14"},
     "libx265": {"crf": "14"},
@@ -62,7 +64,7 @@ class Sample:
 def encoder_name(header: Header, muxer: str, codec: str | None) -> str:
     """Return FFmpeg's name for the encoder asked for, or else for the container's default."""
     if codec is None:
-        held = {"mov": _MIXABLE, "mxf": _HELD_BY_MXF}.get(muxer, set())
+        held = {"mov": _MIXABLE - _SET_BY_EXTRADATA, "mxf": _HELD_BY_MXF}.get(muxer, set())
         if header.intra_only and not header.is_sequence and header.codec in held:
             return header.codec
         return _DEFAULTS.get(muxer, "libx265" if header.codec == "hevc" else "libx264")
@@ -95,7 +97,8 @@ def _recipes(
 ) -> Iterator[Recipe]:
     """Yield recipes to try, best first: for matching `sample` if there is one."""
     codec = av.Codec(encoder, "w").canonical_name
-    choices: Iterator[dict[str, str]] = iter([_QUALITY.get(encoder, {})])
+    quality = {} if options.keys() & _RATE_OPTIONS else _QUALITY.get(encoder, {})
+    choices: Iterator[dict[str, str]] = iter([quality])
     if codec == "ffv1":
         choices = _ffv1(header, sample)
     elif codec == "prores":
@@ -103,7 +106,7 @@ def _recipes(
     elif codec == "dnxhd":
         choices = _dnx(header, sample)
     elif codec == "mpeg2video" and header.intra_only:
-        choices = iter([{**_QUALITY[encoder], "g": "1", "bf": "0", "intra_vlc": "1"}])
+        choices = iter([{**quality, "g": "1", "bf": "0", "intra_vlc": "1"}])
     for choice in choices:
         settings = {**choice, **options}
         if flags or "flags" in settings:
@@ -123,6 +126,8 @@ def _completed(header: Header, encoder: str, codec: str, settings: dict[str, str
         formats = ["gbrp16le", "gbrap16le", "gray16le"]  # version 3 has no floating point
     elif codec == "ffv1" and (header.layout.family, header.layout.depth) == ("rgb", 8):
         formats = ["bgr0", "bgra"]
+    elif encoder == "libx264" and header.tags.field_order in BOTTOM_FIRST:
+        settings["x264-params"] = f"bff=1:{settings.get('x264-params', '')}"
     elif encoder == "libx265":
         settings["x265-params"] = f"log-level=none:pools=1:open-gop=0:{settings.get('x265-params', '')}"
     recipe = make_recipe(header, encoder, settings, formats)
@@ -138,7 +143,8 @@ def _ffv1(header: Header, sample: Sample | None) -> Iterator[dict[str, str]]:
     base = {"level": "3", "g": "1", "slicecrc": "1"}
     if sample is None:
         counts = (16, 12, 20, 24, 9, 6, 4) if header.height > 608 else (4, 6, 9, 12, 16)
-        return ({**base, "slices": str(count)} for count in (*counts, 0, 1))
+        sliced = [{**base, "slices": str(count)} for count in (*counts, 0, 1)]
+        return iter([*sliced, {"level": "1", "g": "1"}])  # a picture too thin to slice
     counts = (4, 16, 24, 6, 9, 12, 20, 25, 30, 36, 42, 64, 1)
     return (
         {**base, "slicecrc": crc, "slices": str(count), "coder": coder, "context": context}

@@ -52,7 +52,8 @@ def start_decoder(stream: av.VideoStream, threads: int = 1) -> av.VideoCodecCont
     decoder = stream.codec_context
     decoder.thread_count = threads
     decoder.thread_type = av.codec.context.ThreadType.AUTO if decoder.name != "ffv1" else "SLICE"
-    decoder.options = {"err_detect": "crccheck+explode"}
+    if decoder.name == "hevc":  # the others mark the frames that they had to patch up
+        decoder.options = {"err_detect": "crccheck+explode"}
     return decoder
 
 

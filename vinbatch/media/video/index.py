@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zipfile
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
@@ -22,9 +23,8 @@ from vinbatch.media.video.demux import open_video, packets, start_decoder, time_
 
 VERSION = 1
 NO_TIME = np.iinfo(np.int64).min
-_PACKET = np.dtype(
-    [*((name, "i8") for name in ("pts", "dts", "duration", "pos", "size")), ("key", "?"), ("hidden", "?")]
-)
+_NUMBERS = ("pts", "dts", "duration", "pos", "mark")
+_PACKET = np.dtype([*((name, "i8") for name in _NUMBERS), ("key", "?"), ("hidden", "?")])
 # Containers that store presentation times, and codecs with one packet per frame in them.
 _TIMED_FORMATS = {"mov", "matroska", "mpegts", "mxf"}
 _PLAIN_CODECS = {"h264", "hevc", "mpeg2video", "av1", "vp9"}
@@ -53,11 +53,14 @@ class Index:
 
     def number(self, packet: av.Packet) -> int | None:
         """Return the number of a packet met after a seek, if it can be told for certain."""
-        table = self.packets
-        same = np.flatnonzero((table["pos"] == _or(packet.pos, -1)) & (table["size"] == packet.size))
-        if len(same) > 1:
-            same = same[table["pts"][same] == _or(packet.pts, NO_TIME)]
+        same = np.flatnonzero(self.packets["mark"] == _mark(packet))
+        for column, value in (("pos", packet.pos), ("pts", packet.pts)):
+            if len(same) > 1:
+                same = same[self.packets[column][same] == value]
         return int(same[0]) if len(same) == 1 else None
+
+    def holds(self, number: int, packet: av.Packet) -> bool:
+        return number < len(self.packets) and self.packets["mark"][number] == _mark(packet)
 
 
 def build_index(header: Header, tick: Callable[[], None]) -> Index:
@@ -89,7 +92,9 @@ def _list_packets(header: Header, tick: Callable[[], None]) -> tuple[np.ndarray,
             for packet in packets(container, stream):
                 inspector.see(packet)
                 times = _or(packet.pts, NO_TIME), _or(packet.dts, NO_TIME), packet.duration or 0
-                rows.append((*times, _or(packet.pos, -1), packet.size, packet.is_keyframe, packet.is_discard))
+                rows.append(
+                    (*times, _or(packet.pos, -1), _mark(packet), packet.is_keyframe, packet.is_discard)
+                )
                 tick()
             inspector.finish()
         except FAULTS as error:
@@ -131,20 +136,29 @@ def _frames_by_decoding(header: Header, tick: Callable[[], None]) -> Iterator[in
 
 def _timeline(table: np.ndarray, shown: np.ndarray, base: Fraction, rate: Fraction) -> Timeline:
     """Return the frames' own times, mended only where they are missing or run backwards."""
-    step = max(1, round(1 / rate / base))
-    stamps = table["pts"][shown]
-    if NO_TIME in stamps or (np.diff(stamps) <= 0).any():
-        stamps = _mended(stamps, step)
-    return Timeline(np.append(stamps, stamps[-1] + (table["duration"][shown[-1]] or step)), base)
+    stamps = _mended(table["pts"][shown], 1 / rate / base)
+    last = table["duration"][shown[-1]] or max(1, round(1 / rate / base))
+    return Timeline(np.append(stamps, stamps[-1] + last), base)
 
 
-def _mended(stamps: np.ndarray, step: int) -> np.ndarray:
+def _mended(stamps: np.ndarray, step: Fraction) -> np.ndarray:
+    steady = np.arange(len(stamps)) * step.numerator // step.denominator
     if NO_TIME in stamps:
-        return np.arange(len(stamps)) * step
-    if np.diff(stamps).min() > -16 * step and len(np.unique(stamps)) == len(stamps):
-        return np.sort(stamps)  # the container knows decoding order only, as AVI does
+        return steady
+    if (np.diff(stamps) > -16 * float(step)).all():
+        stamps = np.sort(stamps)  # the container may know decoding order only, as AVI does
     gaps = np.diff(stamps)
-    return np.cumsum([stamps[0], *np.where(gaps > 0, gaps, step)])
+    if (gaps > float(step) / 100).all():
+        return stamps
+    if np.abs(stamps - stamps[0] - steady).max() < 2 * float(step):  # FFmpeg's guesses, as in MPEG-PS
+        return stamps[0] + steady
+    return np.cumsum([stamps[0], *np.where(gaps > 0, gaps, max(1, round(step)))])
+
+
+def _mark(packet: av.Packet) -> int:
+    """Know a packet by its size and ends, as its position and time can differ after a seek."""
+    data = memoryview(packet)
+    return packet.size << 32 | zlib.crc32(data[-512:], zlib.crc32(data[:512]))
 
 
 def _or(value: int | None, missing: int) -> int:

@@ -18,7 +18,10 @@ _DISPLAY_WIDTH, _DISPLAY_HEIGHT, _DISPLAY_UNIT, _UNIT_RATIO = 0x54B0, 0x54BA, 0x
 _SITING_ACROSS, _SITING_DOWN, _MAX_CLL, _MAX_FALL, _MASTERING = 0x55B7, 0x55B8, 0x55BC, 0x55BD, 0x55D0
 _MASTERING_VALUES = (*range(0x55D1, 0x55D9), 0x55DA, 0x55D9)
 _CHROMA_LOCATIONS = {(1, 2): 1, (2, 2): 2, (1, 1): 3, (2, 1): 4}
+_CODEC_DELAY, _TIMESTAMP = 0x56AA, 0xE7
 _HEAD_BYTES = 1 << 22
+
+_AddTrack = Callable[[av.container.OutputContainer], object]
 
 
 def is_cut_short(path: Path) -> bool:
@@ -44,21 +47,28 @@ def chroma_location(stream: av.VideoStream) -> int:
     return _CHROMA_LOCATIONS.get((across, down), 0)
 
 
-def header_with_hdr(add_track: Callable[[av.container.OutputContainer], object], tags: Tags) -> io.BytesIO:
-    """Return a file of one empty track with the HDR tags, to serve any muxer as a template."""
+def header_with_hdr(add_track: _AddTrack, tags: Tags) -> io.BytesIO:
+    """Return a file of one empty picture track with the HDR tags, to serve any muxer as a template."""
     added = b""
     if tags.light_level:
         added += _number(_MAX_CLL, tags.light_level[0]) + _number(_MAX_FALL, tags.light_level[1])
     if tags.mastering_display:
         values = zip(_MASTERING_VALUES, tags.mastering_display, strict=True)
         added += _element(_MASTERING, b"".join(_element(n, struct.pack(">d", v)) for n, v in values))
-    header = _header(add_track)
-    entry = _find(header, _SEGMENT, _TRACKS, _ENTRY)
-    video = _find(entry, _VIDEO)
-    video = _replaced(video, _COLOUR, _find(video, _COLOUR) + added)
-    tracks = _element(_TRACKS, _element(_ENTRY, _replaced(entry, _VIDEO, video)))
-    body = _element(_INFO, _find(header, _SEGMENT, _INFO)) + tracks + _element(_CLUSTER, _number(0xE7, 0))
-    return io.BytesIO(_element(_EBML, _find(header, _EBML)) + _element(_SEGMENT, body))
+
+    def edit(entry: bytes) -> bytes:
+        video = _find(entry, _VIDEO)
+        return _replaced(entry, _VIDEO, _replaced(video, _COLOUR, _find(video, _COLOUR) + added))
+
+    return _template(add_track, edit)
+
+
+def header_with_delay(stream: av.stream.Stream, seconds: Fraction) -> io.BytesIO:
+    """Return a template of a sound track whose first `seconds` are to be decoded but not played."""
+    return _template(
+        lambda output: output.add_stream_from_template(stream, opaque=True),
+        lambda entry: _replaced(entry, _CODEC_DELAY, _big_endian(round(seconds * 10**9))),
+    )
 
 
 def set_display_aspect(path: Path, aspect: Fraction) -> None:
@@ -93,7 +103,15 @@ def _filled_exactly(body: bytes, size: int) -> bytes:
     return body + (_element(_VOID, bytes(spare - 1 - width), width) if spare else b"")
 
 
-def _header(add_track: Callable[[av.container.OutputContainer], object]) -> bytes:
+def _template(add_track: _AddTrack, edit: Callable[[bytes], bytes]) -> io.BytesIO:
+    header = _header(add_track)
+    tracks = _element(_TRACKS, _element(_ENTRY, edit(_find(header, _SEGMENT, _TRACKS, _ENTRY))))
+    cluster = _element(_CLUSTER, _number(_TIMESTAMP, 0))
+    body = _element(_INFO, _find(header, _SEGMENT, _INFO)) + tracks + cluster
+    return io.BytesIO(_element(_EBML, _find(header, _EBML)) + _element(_SEGMENT, body))
+
+
+def _header(add_track: _AddTrack) -> bytes:
     file = io.BytesIO()
     with av.open(file, "w", format="matroska") as output:
         add_track(output)

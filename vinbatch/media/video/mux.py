@@ -71,7 +71,7 @@ def write_file(
             timeline = Timeline.steady(timeline.frames, header.rate)
         others = islice(packets(source, *kept), track_packets) if source else ()
         counts = dict.fromkeys(wrapping.tracks, 0)
-        pictures = _timed(frames, timeline, video, wrapping.recipe.open(header).reorder_depth)
+        pictures = _timed(frames, timeline, video, _reordering(header, wrapping.recipe))
         for packet in heapq.merge(pictures, _rerouted(others, copies, shift, counts), key=_decoding_time):
             output.mux(packet)
     if wrapping.muxer in _MATROSKA:
@@ -113,10 +113,22 @@ def _add_streams(
 
 
 def _add_copy(output: OutputContainer, stream: Stream) -> Stream:
-    copy = output.add_stream_from_template(stream, opaque=True)
+    hidden = _hidden_lead(stream) if output.format.name in _MATROSKA else None
+    if hidden:
+        with av.open(matroska.header_with_delay(stream, hidden), "r", format="matroska") as template:
+            copy = output.add_stream_from_template(template.streams[0], opaque=True)
+    else:
+        copy = output.add_stream_from_template(stream, opaque=True)
     copy.metadata.update(_lasting(stream.metadata))
     copy.disposition = stream.disposition
     return copy
+
+
+def _hidden_lead(stream: Stream) -> Fraction:
+    """Return how many seconds of sound an edit list hides, such as an AAC encoder's priming."""
+    if stream.type != "audio" or "mov" not in stream.container.format.name or not len(stream.index_entries):
+        return Fraction(0)
+    return max(0, -stream.index_entries[0].timestamp) * time_base(stream)
 
 
 def _add_picture_track(
@@ -186,6 +198,11 @@ def _lasting(tags: Mapping[str, str]) -> dict[str, str]:
         for key, value in tags.items()
         if key.lower() not in _STALE and not key.lower().startswith(_STALE_PREFIXES)
     }
+
+
+def _reordering(header: Header, recipe: Recipe) -> int:
+    """Return by how many frames decoding runs ahead of showing. x265 does not say."""
+    return 2 if recipe.encoder == "libx265" else recipe.open(header).reorder_depth
 
 
 def _timed(frames: Iterable[Coded], timeline: Timeline, video: Stream, delay: int) -> Iterator[av.Packet]:

@@ -113,13 +113,11 @@ def _mastering_display(data: bytes | None) -> tuple[float, ...] | None:
 def _rate(stream: av.VideoStream) -> Fraction:
     """Return the nominal rate: FFmpeg's guess, unless that is a rate of fields or of clock ticks."""
     guessed, average = fraction(stream.guessed_rate), fraction(stream.average_rate)
-    if guessed and average and (guessed > average * Fraction(3, 2) or abs(guessed / average - 1) < 1e-3):
-        return min(guessed, average, key=lambda rate: (rate > 1.5 * average, _oddness(rate)))
-    return guessed or average or Fraction(25)
-
-
-def _oddness(rate: Fraction) -> int:
-    return 0 if rate.denominator in (1, 1001) else rate.denominator
+    rate = guessed or average or Fraction(25)
+    if average and rate > average * Fraction(3, 2) and average.denominator in (1, 2, 1001):
+        rate = average
+    ntsc = Fraction(round(rate) * 1000, 1001)
+    return ntsc if abs(ntsc - rate) < rate / 50_000 else rate
 
 
 def _timecode(container: InputContainer) -> str | None:

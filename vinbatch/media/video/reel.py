@@ -61,7 +61,7 @@ class VideoReel(Reel):
         number = int(np.argmax(shown == shown[frames.start]))  # one packet can give two frames
         last = int(shown[frames.start : frames.stop].max()) if self.header.intra_only else len(index.packets)
         with self._packets_from(index, key) as (stream, numbered):
-            wanted = takewhile(lambda pair: pair[0] <= last, numbered)
+            wanted = takewhile(lambda pair: pair[0] <= last and index.holds(*pair), numbered)
             reached = False
             for frame in decode(start_decoder(stream, threads), wanted):
                 if frame.pts == key and key and frame.pict_type in (PictureType.P, PictureType.B):
@@ -105,7 +105,7 @@ class VideoReel(Reel):
 
 def open_video_reel(header: Header, cache: Path, tick: Callable[[], None]) -> VideoReel:
     size, modified = stamp(header.path)
-    file = cache / f"index-{VERSION}-{digest(header.path.name, size, modified)}.npz"
+    file = cache / f"index-v{VERSION}-{digest(header.path.name, size, modified)}.npz"
     index = Index.load(file)
     if index is None:
         index = build_index(header, tick)

@@ -34,7 +34,9 @@ class _Content:
 
 def list_tracks(path: Path) -> list[Track]:
     with open_video(path) as (container, picture):
-        return [_track(stream) for stream in container.streams if stream.index != picture.index]
+        tracks = [_track(stream) for stream in container.streams if stream.index != picture.index]
+        titles = bool(container.chapters()) and "mov" in container.format.name  # QuickTime's are a track
+        return [track for track in tracks if not (titles and track.codec == "bin_data")]
 
 
 def chapters(path: Path) -> list[tuple[int, str]]:

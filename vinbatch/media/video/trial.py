@@ -54,7 +54,9 @@ def plan_video(header: Header, output: Path, codec: str | None, options: Mapping
     if not copies:
         lost += header.tags.extras
     warnings = [f"the source's {name} cannot be kept" for name in (*lost, *dropped)]
-    warnings += recipes.conversion_warnings(header, recipe)
+    warnings += recipes.conversion_warnings(header, recipe, copies)
+    if codec is None and not (lossless or copies):
+        warnings.append(f"every frame is encoded anew with {encoder}, which is lossy; .mkv loses nothing")
     written = av.Codec(encoder, "w")
     return VideoTarget(
         path=output,
