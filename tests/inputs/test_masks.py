@@ -1,6 +1,8 @@
+from contextlib import closing
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
+from unittest.mock import Mock
 
 import av
 import cv2
@@ -11,6 +13,7 @@ from PIL import Image
 from tests.reels import write_reel
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.item import Box, make_item
+from vinbatch.masks import sheets
 from vinbatch.masks.given import GivenMasks
 from vinbatch.masks.images import box_mask, mask_stamps, read_mask, save_mask
 from vinbatch.media.layout import Layout
@@ -211,6 +214,16 @@ def test_a_fingerprint_follows_the_pixels_of_its_own_frames(tmp_path, given, key
     assert prints(box="0,0,4,4@6-7")[0] == before[0] and prints(box="0,0,4,4@6-7")[1] != before[1]
     Image.fromarray(HOLE).save(tmp_path / "masks/8.png")
     assert prints()[0] == before[0] and prints()[1] != before[1]
+
+
+def test_planning_again_decodes_only_the_edited_masks(tmp_path, given, monkeypatch):
+    write_masks(tmp_path / "masks", range(FRAMES))
+    with closing(given(mask="masks")) as masks:
+        assert len(holed(masks)) == FRAMES
+    Image.new("RGB", (64, 48)).save(tmp_path / "masks/5.png")
+    monkeypatch.setattr(sheets, "read_mask", reader := Mock(wraps=read_mask))
+    assert set(range(FRAMES)) - set(holed(given(mask="masks"))) == {5}
+    assert reader.call_count == 1
 
 
 def test_warnings(tmp_path, given):

@@ -68,7 +68,7 @@ def _terrain(mood: Mood, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarr
         ground, (250, 250, 255), (heights - mood.snow_line + 8 * patches) / 16 - 2 * steepness + 2.5
     )
     sun = np.clip((0.45 + 0.85 * across + 0.1 * away) / steepness, 0, 1)[..., None]
-    light = sun * np.float32(mood.sunlight) / 230 + np.float32(mood.zenith) / 600 + 0.14
+    light = sun * np.divide(mood.sunlight, 230) + np.divide(mood.zenith, 600) + 0.14
     return heights.astype(np.float32), (ground * light).astype(np.float32)
 
 

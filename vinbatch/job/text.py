@@ -91,7 +91,8 @@ def find_table(path: Path, text: str, known: Collection[str]) -> Table | None:
 
 def _rows(path: Path, text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
     """Yield the rows that hold something. Only with `strict` is broken quoting an error."""
-    number, cells = 0, []
+    number = 0
+    cells: list[str] = []
     try:
         # Unless a quote is left open, the last row is now an empty one.
         reader = csv.reader(io.StringIO(text + "\n\n"), delimiter=delimiter, skipinitialspace=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.files import digest
-from vinbatch.job.item import Box, Item
+from vinbatch.job.item import Item
 from vinbatch.masks.images import boxes_mask
 from vinbatch.masks.orientation import check_box, read_only
 from vinbatch.masks.sheets import Sheets, Still, open_sheets
@@ -26,10 +26,19 @@ class GivenMasks:
     """An item's masks as read-only (H, W) bool arrays of the stored picture, or None where empty.
 
     Making one refuses whatever does not fit the source. With `frames` None only the header is
-    known: nothing is written to `cache`, and no mask may be asked for.
+    known: nothing is written to `cache`, and no mask may be asked for. `tick` is a sign of life
+    while many masks are read through.
     """
 
-    def __init__(self, item: Item, header: Header, frames: int | None, cache: Path) -> None:
+    def __init__(
+        self,
+        item: Item,
+        header: Header,
+        frames: int | None,
+        cache: Path,
+        tick: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._tick = tick
         self._item = item
         self._header = header
         self._frames = frames
@@ -46,7 +55,7 @@ class GivenMasks:
         """Return the union of mask and boxes, before growth and protection."""
         with self._lock:
             drawn = self._mask.mask(frame) if self._mask else None
-            if not (boxes := self._boxes(frame)):
+            if not (boxes := tuple(box for box in self._item.box if box.covers(frame))):
                 return drawn
             boxed = self._boxes_mask(boxes)
             if drawn is None:
@@ -73,7 +82,7 @@ class GivenMasks:
         holed = np.full(len(frames), self._item.mask == "alpha")
         if self._mask:
             with self._lock:
-                holed[:] = [bool(self._mask.key(frame)) for frame in frames]
+                holed[:] = [bool(self._key(self._mask, frame)) for frame in frames]
         for box in self._item.box:
             stop = len(frames) if box.last is None else max(box.last + 1 - frames.start, 0)
             holed[max(box.first - frames.start, 0) : stop] = True
@@ -81,10 +90,11 @@ class GivenMasks:
 
     def fingerprint(self, frames: range) -> str:
         """Return a key that changes only when the masks or protection of `frames` do."""
+        near = [box for box in self._item.box if box.covers(frames.start) or box.first in frames]
 
         def state(frame: int) -> tuple[list[str], list[tuple[int, ...]]]:
-            keys = [sheets.key(frame) if sheets else "" for sheets in (self._mask, self._protect)]
-            return keys, sorted({(box.x, box.y, box.width, box.height) for box in self._boxes(frame)})
+            keys = [self._key(sheets, frame) if sheets else "" for sheets in (self._mask, self._protect)]
+            return keys, sorted({(box.x, box.y, box.width, box.height) for box in near if box.covers(frame)})
 
         with self._lock:
             runs = [(same, len(list(run))) for same, run in groupby(frames, state)]
@@ -121,15 +131,16 @@ class GivenMasks:
         if self._item.protect:
             self._protect = open_sheets(self._item.protect, self._header, self._frames, self._cache)
 
-    def _boxes(self, frame: int) -> tuple[Box, ...]:
-        return tuple(box for box in self._item.box if box.covers(frame))
+    def _key(self, sheets: Sheets, frame: int) -> str:
+        self._tick()
+        return sheets.key(frame)
 
     def _samples(self) -> list[np.ndarray | None]:
         if self._frames is None or not self._item.mask:
             return []
         if self._mask:
             with self._lock:
-                return [self._mask.mask(frame) for frame in self._mask.samples(self._frames)]
+                return [self._mask.mask(frame) for frame in self._mask.samples()]
         reel = open_reel(self._item.input, self._cache, fps=self._item.fps)
         with closing(reel.read(range(1))) as pictures:
             return [self.from_alpha(picture) for picture in pictures]

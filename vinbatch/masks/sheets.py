@@ -4,14 +4,16 @@ import hashlib
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Generator
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 
 from vinbatch.job.errors import MediaError, RefusedError
-from vinbatch.masks.images import check_mask, read_mask
+from vinbatch.job.files import digest
+from vinbatch.masks.images import check_mask, mask_stamps, read_mask
+from vinbatch.masks.known_keys import KnownKeys
 from vinbatch.masks.numbering import IMAGE_SUFFIXES, by_number, first_number, list_masks
 from vinbatch.masks.orientation import as_shown, as_stored, check_size, read_only, shown_size
 from vinbatch.masks.polarity import marked_in
@@ -21,6 +23,7 @@ from vinbatch.media.sources import open_reel, probe
 
 T = TypeVar("T")
 
+_VERSION = 1  # of the remembered keys: raise it when the same file would give another mask
 _LOOK_BACK = 512  # masks kept, compressed, for frames that are asked for again
 _CHECKED_FIRST = 100  # images whose size is checked before any is read
 _LONGEST_SKIP = 64  # frames of a video that are decoded rather than sought over
@@ -34,7 +37,10 @@ class Sheets(ABC):
         self.warnings: list[str] = []
         self._header = header
         self._invert = invert
-        self._keys: dict[int, str] = {}
+        reading = digest(
+            _VERSION, path, invert, header.width, header.height, header.quarter_turns, header.mirrored
+        )
+        self._known = KnownKeys(cache / f"masks-{reading}.json")
         self._packed = lru_cache(_LOOK_BACK)(self._read)
         self._unpacked = lru_cache(2)(self._unpack)
         self._key_of = lru_cache(_LOOK_BACK)(_content_key)
@@ -47,15 +53,15 @@ class Sheets(ABC):
 
     def key(self, frame: int) -> str:
         """Return a key for the pixels of the frame's mask, which is "" if it has none."""
-        if (sheet := self._sheet(frame)) not in self._keys:
-            self._keys[sheet] = self._key_of(self._packed(sheet))
-        return self._keys[sheet]
+        sheet = self._sheet(frame)
+        return self._known.get(self._state(sheet), lambda: self._key_of(self._packed(sheet)))
 
-    def samples(self, frames: int) -> list[int]:
+    def samples(self) -> list[int]:
         """Return a few frames that are quick to read and show what the masks are like."""
         return [0]
 
     def close(self) -> None:
+        self._known.save()
         self._packed.cache_clear()
         self._unpacked.cache_clear()
 
@@ -69,6 +75,14 @@ class Sheets(ABC):
 
     def _sheet(self, frame: int) -> int:
         return frame
+
+    def _state(self, sheet: int) -> str:
+        """Return what changes when the mask's file does."""
+        return f"{sheet} {self._stamp}"
+
+    @cached_property
+    def _stamp(self) -> object:
+        return mask_stamps(self.path)
 
     def _pack(self, white: np.ndarray) -> bytes:
         bits = np.packbits(~white if self._invert else white)
@@ -104,8 +118,12 @@ class Numbered(Sheets):
         self._first, doubt = first_number(self.path, list(self._files), self._header, frames)
         self.warnings += [doubt] if doubt else []
 
-    def samples(self, frames: int) -> list[int]:
+    def samples(self) -> list[int]:
         return [number - self._first for number in _spread(list(self._files), 5)]
+
+    def _state(self, sheet: int) -> str:
+        file = self._files.get(self._first + sheet)
+        return "" if file is None else str(mask_stamps(file))
 
     def _read(self, sheet: int) -> bytes:
         if (file := self._files.get(self._first + sheet)) is None:
