@@ -156,7 +156,7 @@ BOMB = "x-0: &a0 [a, a]\n" + "".join(f"x-{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" fo
         ("a.yaml", "items: [{input: a, box: 1,2,3,4}]", "quote the box"),
         ("a.yaml", "items:\n- input: *.mov", "line 2: not valid YAML"),
         ("a.yaml", "items: &loop [*loop]", "unknown alias"),
-        ("a.yaml", BOMB, "limit of 10,000,000 values"),
+        ("a.yaml", BOMB, "limit of 1,000,000 values"),
         ("a.yaml", "[" * 40 + "]" * 40, "limit of 32 levels"),
         ("a.json", "[" * 100_000, "nested too deeply"),
         ("a.json", '{"items": [\n{"input": "a",}]}', "line 2: not valid JSON"),

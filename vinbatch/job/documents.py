@@ -12,7 +12,7 @@ from vinbatch.job.errors import RefusedError
 from vinbatch.job.text import read_text
 
 MAX_DEPTH = 32
-MAX_VALUES = 10_000_000  # in one YAML document, with every alias written out
+MAX_ALIASED = 1_000_000  # values that the aliases of one YAML file stand for
 
 _NULLS = {"", "~", "null", "Null", "NULL"}
 
@@ -68,7 +68,7 @@ class _Builder:
         self._path = path
         self._events = events
         self._anchors: dict[str, tuple[Any, int]] = {}
-        self._values = 0
+        self._values = self._aliased = 0
 
     def documents(self) -> Iterator[Any]:
         for event in self._events:
@@ -82,13 +82,14 @@ class _Builder:
                 raise self._fault(event, f"unknown alias '*{event.anchor}'; quote a value that starts with *")
             value, size = self._anchors[event.anchor]
             self._values += size
+            self._aliased += size
         else:
             value = self._written(event, depth)
             self._values += 1
             if event.anchor:
                 self._anchors[event.anchor] = value, self._values - before
-        if self._values > MAX_VALUES:
-            raise self._fault(event, f"expands to more than the limit of {MAX_VALUES:,} values; split it")
+        if self._aliased > MAX_ALIASED:
+            raise self._fault(event, f"aliases expand past the limit of {MAX_ALIASED:,} values; use defaults")
         return value
 
     def _written(self, event: Any, depth: int) -> Any:
