@@ -1,0 +1,44 @@
+"""Launchers of the patch kernels."""
+
+import cupy
+import numpy as np
+
+from vinbatch.kernels.cuda.launch import Module
+from vinbatch.kernels.reference.patches import Scene
+from vinbatch.kernels.table import DeviceArray
+
+_MODULE = Module("patches")
+_WARP = 32
+
+
+def scene_arguments(scene: Scene) -> tuple[DeviceArray, ...]:
+    """Return the members of the C struct `Scene`."""
+    height, width = scene.state.shape
+    return scene.planes, scene.state, scene.weights, len(scene.planes), width, height, scene.radius
+
+
+def patch_bytes(scene: Scene) -> int:
+    """Return the shared memory that a target patch takes."""
+    return 4 * len(scene.planes) * (2 * scene.radius + 1) ** 2
+
+
+def patch_distances(scene: Scene, targets: DeviceArray, candidates: DeviceArray) -> DeviceArray:
+    costs = cupy.empty(candidates.shape, np.int64)
+    arguments = *scene_arguments(scene), targets, candidates, candidates.shape[1], costs
+    _MODULE.launch("patch_distances", len(targets), 4 * _WARP, *arguments, shared_bytes=patch_bytes(scene))
+    return costs
+
+
+def improve_field(
+    scene: Scene, field: DeviceArray, stride: int, jumps: DeviceArray
+) -> tuple[DeviceArray, DeviceArray]:
+    improved, costs = field.copy(), cupy.zeros(field.shape, np.int64)
+    arguments = *scene_arguments(scene), field, *field.shape, stride, jumps, *jumps.shape, improved, costs
+    _MODULE.launch("improve_field", field.size, _WARP, *arguments, shared_bytes=patch_bytes(scene))
+    return improved, costs
+
+
+def vote_field(scene: Scene, field: DeviceArray, stride: int, costs: DeviceArray, trust: DeviceArray) -> None:
+    planes, state, _, *sizes = scene_arguments(scene)
+    count = len(planes) * state.size
+    _MODULE.launch_each("vote_field", count, planes, state, *sizes, field, *field.shape, stride, costs, trust)
