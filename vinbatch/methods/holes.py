@@ -25,6 +25,13 @@ def grown(hole: np.ndarray, radius: int) -> np.ndarray:
     return cv2.dilate(_as_bytes(hole), np.ones((2 * radius + 1,) * 2, np.uint8)).view(bool)
 
 
+def only_in(hole: np.ndarray, rect: Rect) -> np.ndarray:
+    """Return a copy of a bool mask that is clear outside `rect`."""
+    part = np.zeros(hole.shape, bool)
+    part[rect.slices] = hole[rect.slices]
+    return part
+
+
 def pieces(hole: np.ndarray, *, gap: int = 8) -> list[tuple[Rect, np.ndarray]]:
     """Split a bool mask into groups of nearby holes: each group's tight box, and its pixels there.
 
