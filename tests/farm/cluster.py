@@ -1,12 +1,13 @@
 """A real Ray of several nodes on loopback, each of which can be killed."""
 
 import secrets
+import signal
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from tests.farm.processes import alive, family, kill, title, wait_for
+from tests.farm.processes import alive, family, send, title, wait_for
 from vinbatch.farm.cores import environment
 from vinbatch.farm.local import client_environment, start_node
 
@@ -38,6 +39,8 @@ class Cluster:
         self.token = secrets.token_hex(32)
         self._stack = stack
         self.nodes = []
+        self._drivers = []
+        stack.callback(self.kill_drivers)
         with environment(_QUICK_TO_MOURN):
             self.head = stack.enter_context(start_node(self.token, num_gpus=0, **head_parameters))
         self.address = self.head.address
@@ -56,26 +59,33 @@ class Cluster:
 
     def kill_node(self, node):
         processes = family(node.process.pid)
-        kill(processes)
+        for process in processes:
+            send(process, signal.SIGKILL)
         wait_for(lambda: not alive(processes))
         self.nodes.remove(node)
 
-    def workers(self, kind):
-        """Return the node and process of each worker that is running a task of this kind."""
-        return [
-            (node, process)
-            for node in (self.head, *self.nodes)
-            for process in family(node.process.pid)
-            if title(process) == f"ray::vinbatch {kind}"
-        ]
+    def freeze(self, kind):
+        """Stop a worker in the middle of a task of this kind, if there is one. Return its node and process."""
+        for node in (self.head, *self.nodes):
+            for process in family(node.process.pid):
+                if title(process) == f"ray::vinbatch {kind}":
+                    send(process, signal.SIGSTOP)
+                    if title(process) == f"ray::vinbatch {kind}":
+                        return node, process
+                    send(process, signal.SIGCONT)
+        return None
 
     def start_run(self, manifest, *flags):
         command = [sys.executable, "-m", "vinbatch", "run", manifest, "--address", self.address, *flags]
         with self.joinable(), manifest.with_suffix(".log").open("ab") as log:
             driver = subprocess.Popen(command, stdout=log, stderr=log)
-        self._stack.callback(driver.wait)
-        self._stack.callback(driver.kill)
+        self._drivers.append(driver)
         return driver
+
+    def kill_drivers(self):
+        for driver in self._drivers:
+            driver.kill()
+            driver.wait()
 
 
 @contextmanager

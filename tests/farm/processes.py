@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 
 ROOT = Path(__file__).parents[2]
-PATIENCE = 240
+PATIENCE = 150
 
 
 def wait_for(condition, what="the condition", interval=0.02):
@@ -34,9 +34,8 @@ def title(process):
     return " ".join(_ask(process.cmdline) or ()).strip()
 
 
-def kill(processes):
-    for process in processes:
-        _ask(process.kill)
+def send(process, number):
+    _ask(lambda: process.send_signal(number))
 
 
 def listeners(processes):

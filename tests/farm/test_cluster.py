@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.farm.cluster import local_cluster
-from tests.farm.processes import PATIENCE, title, wait_for
+from tests.farm.processes import PATIENCE, send, wait_for
 from tests.farm.tasks import Held, Recorder, Segment, item, run
 from vinbatch.farm.cores import environment
 from vinbatch.farm.session import connected
@@ -34,6 +34,7 @@ def cluster(shared_cluster):
         shared_cluster.add_node()
     with shared_cluster.joinable():
         yield shared_cluster
+    shared_cluster.kill_drivers()
 
 
 def freeze_a_repair(cluster, job, driver):
@@ -41,11 +42,7 @@ def freeze_a_repair(cluster, job, driver):
 
     def frozen():
         assert driver.poll() is None, job.log
-        for node, process in cluster.workers("repair") if len(job.receipts()) >= 2 else ():
-            process.suspend()
-            if title(process).endswith("repair"):
-                return node, process
-            process.resume()
+        return len(job.receipts()) >= 2 and cluster.freeze("repair")
 
     return wait_for(frozen, "a repair")
 
@@ -88,7 +85,7 @@ def test_a_killed_driver_is_continued_by_the_same_command(cluster, batch, tmp_pa
     receipts = job.receipts()
     driver.kill()
     driver.wait()
-    process.send_signal(signal.SIGCONT)  # a late attempt
+    send(process, signal.SIGCONT)  # a late attempt
     assert_recovered(job, cluster.start_run(job.manifest), receipts)
 
 

@@ -49,8 +49,7 @@ def test_a_job_is_followed_to_its_output(cluster, batch, tmp_path, cli):
 def test_a_cancelled_job_finishes_its_running_segment_and_stops(cluster, batch, tmp_path, cli):
     job, url = batch.job(tmp_path), cluster.head.jobs_url
     job_id = cli("submit", job.manifest, "--address", url)[1].strip()
-    ((_, worker),) = wait_for(lambda: cluster.workers("repair"), "a repair")
-    worker.suspend()
+    _, worker = wait_for(lambda: cluster.freeze("repair"), "a repair")
     try:
         assert cli("cancel", job_id, "--address", url)[0] == 0
         wait_for(lambda: "Finishing the running" in cli("logs", job_id, "--address", url)[1], interval=0.2)

@@ -72,6 +72,14 @@ def test_nothing_is_queued_behind_a_long_task():
     assert pool.now == 10
 
 
+def test_nothing_is_queued_behind_a_task_that_overruns():
+    slow = Segment(cost=0.01)
+    works = [item("a", [slow]), item("b", segments(1), segments(*[0.01] * 20, first=1))]
+    pool = VirtualPool(works, slots(2), seconds=lambda task: 100 if task is slow else task.cost)
+    pool.run()
+    assert pool.now == 100
+
+
 @pytest.mark.parametrize(("tasks", "threads"), [(1, [8]), (2, [4, 4]), (3, [2, 3, 3])])
 def test_a_short_backlog_gets_the_idle_cores(tasks, threads):
     pool = VirtualPool([item("a", segments(*[1] * tasks))], slots(8))

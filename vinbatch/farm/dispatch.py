@@ -82,13 +82,14 @@ class Dispatcher:
             slot = self._choose(entry)
             if slot is None:
                 passed_over.append(entry)
-                self._nearly_idle.clear()  # let them run dry, or it might wait for ever
+                self._nearly_idle.clear()  # let them run dry, or this task might wait for ever
                 continue
             self._sent[slot].append(entry)
             self._file(slot)
             assigned.append((slot, entry))
         for entry in passed_over:
             self.add(entry)
+        self._nearly_idle.clear()  # until they report again: one that has fallen silent may hang
         self._share_threads(assigned)
         return assigned
 

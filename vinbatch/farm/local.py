@@ -73,7 +73,7 @@ def start_node(token: str, **parameters: Any) -> Iterator[LocalNode]:
     """Start a head or, given a `gcs_address`, a further node. `parameters` are those of `RayParams`."""
     short = len(tempfile.gettempdir()) <= _LONGEST_TEMP
     with tempfile.TemporaryDirectory(prefix="vb", dir=None if short else "/tmp") as folder:
-        own = {} if "gcs_address" in parameters else {"temp_dir": folder}
+        own = {} if "gcs_address" in parameters else {"temp_dir": f"{folder}/r"}  # Ray opens it to all
         settings = json.dumps(_PARAMETERS | own | parameters)
         command = [sys.executable, "-P", "-m", "vinbatch.farm.node", folder, settings]
         log = Path(folder, "node.log")

@@ -52,7 +52,8 @@ def _start(folder: Path, parameters: dict[str, Any]) -> Any:
             super().start_ray_processes()
 
     head = "gcs_address" not in parameters
-    return QuietNode(RayParams(**parameters), head=head, shutdown_at_exit=False, spawn_reaper=False)
+    # With a reaper, its processes die even if this one is killed or fails.
+    return QuietNode(RayParams(**parameters), head=head, shutdown_at_exit=False, spawn_reaper=True)
 
 
 def _leave_out_agents(node: Any) -> None:

@@ -20,14 +20,17 @@ TOKEN_ADVICE = "set RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH to the cluster's token
 def connected(address: str) -> Iterator[None]:
     """Be a driver of the Ray at `address` for the block."""
     import ray
+    from ray._private import worker
 
     # Ray would leave `breakpoint()` pointing at its own debugger.
     with current_settings(), environment({"PYTHONBREAKPOINT": os.getenv("PYTHONBREAKPOINT")}):
+        worker._worker_logs_enabled = False  # or its remarks on dead workers land in our standard output
         try:
             _init(address)
             yield
         finally:
             ray.shutdown()
+            worker._worker_logs_enabled = True
 
 
 @contextmanager
