@@ -24,6 +24,7 @@ RUN useradd --create-home --uid 1000 vinbatch \
     && echo '{}' > /home/vinbatch/ray_bootstrap_config.yaml
 ENV HOME=/home/vinbatch \
     RAY_USAGE_STATS_ENABLED=0 \
+    RAY_USAGE_STATS_REPORT_URL=nowhere \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER 1000
 WORKDIR /home/vinbatch

@@ -24,7 +24,8 @@ if [ -z "${RAY_AUTH_TOKEN:-}" ]; then
     export RAY_AUTH_TOKEN_PATH="${RAY_AUTH_TOKEN_PATH:-$HOME/.ray/auth_token}"
     [ -s "$RAY_AUTH_TOKEN_PATH" ] || refuse "$RAY_AUTH_TOKEN_PATH: no token; see the top of $0"
 fi
-export RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0
+# With usage statistics off, a head would still report that they are off.
+export RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=nowhere
 
 if [ "$role" = --head ]; then
     # A head requests the cloud metadata addresses unless its home holds this file.

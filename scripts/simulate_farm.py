@@ -1,6 +1,6 @@
 """Replay a real job's task times through the real scheduler, on many simulated workers.
 
-    python -m scripts.simulate_farm WORK_DIR [--rate 500] [--length 1] [--reels 1,30,300] [--workers 10,100,1000]
+    python -m scripts.simulate_farm WORK_DIR [--rate 500] [--length 1] [--reels 1,30,300] [--workers 10,...]
 
 The archive consists of copies of the job's items, each `--length` times as long. The driver handles
 `--rate` results a second (see bench_scheduler). Times vary from copy to copy, and the scheduler knows

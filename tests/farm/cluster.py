@@ -65,7 +65,7 @@ class Cluster:
         self.nodes.remove(node)
 
     def freeze(self, kind):
-        """Stop a worker in the middle of a task of this kind, if there is one. Return its node and process."""
+        """Stop a worker in the middle of a task of this kind, if any is. Return its node and process."""
         for node in (self.head, *self.nodes):
             for process in family(node.process.pid):
                 if title(process) == f"ray::vinbatch {kind}":

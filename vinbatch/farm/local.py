@@ -24,6 +24,7 @@ from vinbatch.farm.session import LOOPBACK, connected
 
 _QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "nowhere",  # or a dashboard reports that it is not to report
     "RAY_enable_metrics_collection": "0",
     "RAY_task_events_report_interval_ms": "0",
 }
