@@ -9,12 +9,19 @@ from vinbatch.motion.completion import harmonic
 _SMALLEST_SIDE = 32
 
 
-def dense_flow(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the flow from one uint8 grey picture to another, of any size (Kroeger et al. 2016)."""
+def dense_flow(first: np.ndarray, second: np.ndarray, *, rough: bool = False) -> np.ndarray:
+    """Return the flow from one uint8 grey picture to another, of any size (Kroeger et al. 2016).
+
+    `rough` flow takes a third of the time, and is good enough to start a search from.
+    """
     height, width = first.shape
     below, beside = max(0, _SMALLEST_SIDE - height), max(0, _SMALLEST_SIDE - width)
     pair = [cv2.copyMakeBorder(grey, 0, below, 0, beside, cv2.BORDER_REPLICATE) for grey in (first, second)]
     solver = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
+    if rough:
+        solver.setPatchStride(4)
+        solver.setGradientDescentIterations(12)
+        solver.setVariationalRefinementIterations(0)
     return np.ascontiguousarray(solver.calc(*pair, None)[:height, :width])  # type: ignore[call-overload]
 
 

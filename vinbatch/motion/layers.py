@@ -1,0 +1,67 @@
+"""Two ways to continue measured flow into a hole. Flows here are (2, h, w), one step a cell."""
+
+import cv2
+import numpy as np
+
+from vinbatch.kernels.table import Backend
+from vinbatch.motion.matching import CELL, Matches
+from vinbatch.motion.springs import Springs, differences
+from vinbatch.motion.warping import grid
+
+_ROUNDS = 3
+_EDGE = 0.3  # pixels of difference between neighbouring cells at which a motion edge begins
+_STRAY = 0.7  # pixels by which a match may differ from the flow before it counts less
+_DATA = 1.0
+_LAYER_TOLERANCE = 1.0  # pixels by which the dominant layer may differ from an affine motion
+_LAYER_DATA = 0.3
+_FEWEST_CELLS = 12
+
+
+def local_flow(matches: Matches, domain: np.ndarray, backend: Backend) -> np.ndarray:
+    """Return the flow of whatever is nearest. It keeps motion edges, by minimising total variation."""
+    measured = matches.flow
+    trust = _DATA * matches.sharpness()[0] + np.float32(1e-4)
+    flow = Springs(backend, domain, trust).solve(trust * measured)
+    for _ in range(_ROUNDS):
+        ground = trust / np.sqrt(1 + _length2(measured - flow) / _STRAY**2)
+        links = 1 / np.sqrt(1 + _length2(differences(flow)) / _EDGE**2)
+        flow = Springs(backend, domain, ground, links).solve(ground * measured, start=flow, cycles=1)
+    return np.where(domain, flow, measured)
+
+
+def dominant_flow(matches: Matches, domain: np.ndarray, backend: Backend) -> np.ndarray | None:
+    """Return the flow of the layer that most of the `domain` belongs to, as if it were alone.
+
+    That is an affine motion, bent towards the matches that nearly agree with it. It is None if
+    too little was measured.
+    """
+    best, worst = matches.sharpness()
+    trust = (worst + 0.05 * best) * domain
+    affine = _affine_flow(matches.flow, trust)
+    if affine is None:
+        return None
+    rest, bend = matches.flow - affine, np.zeros_like(affine)
+    for _ in range(2):
+        stray = np.minimum(_length2(rest - bend) / (2 * _LAYER_TOLERANCE) ** 2, 1)
+        ground = _LAYER_DATA * trust * (1 - stray) ** 4
+        bend = Springs(backend, domain, ground).solve(ground * rest)
+    return affine + bend
+
+
+def _affine_flow(flow: np.ndarray, trust: np.ndarray) -> np.ndarray | None:
+    measured = trust > 1e-3
+    if measured.sum() < _FEWEST_CELLS:
+        return None
+    sound = trust > 0.2 * np.median(trust[measured])
+    positions = grid(*trust.shape) * CELL
+    starts = positions[sound]
+    matrix, _ = cv2.estimateAffine2D(
+        starts, starts + flow[:, sound].T, ransacReprojThreshold=_LAYER_TOLERANCE, maxIters=100, refineIters=3
+    )
+    if matrix is None or not np.abs(matrix[:, :2] - np.eye(2)).max() < 0.3:
+        return None
+    return np.ascontiguousarray(cv2.transform(positions, matrix - np.eye(2, 3)).transpose(2, 0, 1))
+
+
+def _length2(vectors: np.ndarray) -> np.ndarray:
+    return np.square(vectors[..., 0, :, :]) + np.square(vectors[..., 1, :, :])
