@@ -29,6 +29,8 @@ def test_it_stays_on_loopback_and_leaves_nothing_behind(tmp_path, guard_log, mon
     home = tmp_path / "home"
     home.mkdir()
     monkeypatch.setenv("HOME", str(home))
+    (tmp_path / "av.py").write_text("raise ImportError('workers must not import from the current folder')")
+    monkeypatch.chdir(tmp_path)
     others, environment = psutil.Process().children(recursive=True), dict(os.environ)
     inspector, results = Inspector(), []
     run(tmp_path / "work", [item("a", [Segment()], results=results)], inspector, workers=1)

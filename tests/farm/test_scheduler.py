@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from tests.farm.tasks import Recorder, Segment, item
 from tests.farm.virtual import VirtualPool, slot, slots
 from vinbatch.farm.faults import Fault
+from vinbatch.job.results import ItemResult
 from vinbatch.pipeline.task import Batch, Work
 
 CRASH = Fault("chance", "it crashed")
@@ -131,6 +132,23 @@ def test_a_retry_has_its_worker_to_itself():
     there = [run for run in pool.runs if run.slot is retry.slot]
     assert all(later.start > run.end for run, later in pairwise(there) if retry in (run, later))
     assert pool.runs.index(retry) < 30
+
+
+def test_a_node_that_fails_everything_does_not_use_up_the_retries():
+    workers = [slot("a", node="broken"), slot("b", node="broken"), slot("c", node="sound")]
+    works = [item("a", segments(*[1] * 9))]
+    pool = VirtualPool(works, workers, retries=1, fault=lambda _, at: CRASH if at.node == "broken" else None)
+    assert pool.run()[0].status == "done"
+
+
+def test_the_frames_of_an_item_finished_before_count_as_reused():
+    def steps():
+        yield from ()
+        return ItemResult("a", "", "done", frames=7, reused_frames=7)
+
+    observer = Recorder()
+    VirtualPool([Work("a", "", steps)], [], observer=observer).run()
+    assert observer.counts == [(7, 7)]
 
 
 def on_first_gpu(order, worker):

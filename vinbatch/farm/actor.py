@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 
 import ray
-from ray._raylet import setproctitle
+from ray._raylet import setproctitle  # type: ignore[attr-defined]
 
 from vinbatch.farm.cores import library_threads
 from vinbatch.farm.pool import Order, Report
@@ -14,7 +14,7 @@ from vinbatch.job.records import Place
 Pulse = tuple[int, int, int]
 
 
-@ray.remote(concurrency_groups={"pulse": 1})
+@ray.remote(concurrency_groups={"pulse": 1})  # type: ignore[call-overload]
 class SegmentWorker:
     """Runs one order at a time, and says on another thread how far it has come."""
 

@@ -23,7 +23,11 @@ class Entry:
     attempt: int = 1
     alone: bool = False  # with no other order at its worker, so that a crash is known to be its own
     failed_gpus: list[str] = field(default_factory=list)
+    failed_nodes: set[str] = field(default_factory=set)
     threads: int = 1
+
+    def failed_at(self, slot: Slot) -> bool:
+        return slot.gpu in self.failed_gpus or slot.node in self.failed_nodes
 
 
 class Dispatcher:
@@ -97,14 +101,15 @@ class Dispatcher:
         return bool(self._nearly_idle) and self.ready > self.workers > 1
 
     def _choose(self, entry: Entry) -> Slot | None:
-        shunned = set(entry.failed_gpus)
-        if shunned and all(slot.gpu in shunned for slot in self._sent):
-            shunned.clear()
+        """A retry waits for another GPU or node than the one that failed it, if there is another."""
+        anywhere = all(map(entry.failed_at, self._sent))
         wants_gpu = entry.task.kind == "repair"
         groups = [self._idle[wants_gpu], self._idle[not wants_gpu]]
         if not entry.alone:
             groups.append(self._nearly_idle)
-        return next((slot for group in groups for slot in group if slot.gpu not in shunned), None)
+        return next(
+            (slot for group in groups for slot in group if anywhere or not entry.failed_at(slot)), None
+        )
 
     def _share_threads(self, assigned: list[tuple[Slot, Entry]]) -> None:
         """Give each task its worker's cores and, as the backlog ends, those that nobody else will use."""

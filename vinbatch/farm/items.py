@@ -19,6 +19,7 @@ class _OpenItem:
     results: list[Any] | None = None  # of the current batch
     outstanding: int = 0
     frames_left: int = 0
+    reused: int = 0
     memory: int = 0
     failure: ItemResult | None = None
 
@@ -118,6 +119,7 @@ class Items:
         for entry in entries:
             self._dispatcher.add(entry)
         if all(task.kind == "repair" for task in batch.tasks):
+            item.reused += batch.reused
             self._tally.count_frames(reused=batch.reused)
         self._tally.count_frames(planned=item.frames_left)
 
@@ -134,6 +136,7 @@ class Items:
             item.steps.close()
         if result.status != "interrupted":
             self._tally.count_frames(planned=-item.frames_left)
+        self._tally.count_frames(reused=max(0, result.reused_frames - item.reused))  # it was finished before
         self._ended[number] = result
         self._tally.count_item(item.work.name, result)
 

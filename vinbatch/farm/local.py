@@ -93,6 +93,7 @@ def start_node(token: str, **parameters: Any) -> Iterator[LocalNode]:
                 yield LocalNode(process, log)
             finally:
                 process.terminate()
+                process.communicate()
 
 
 @contextmanager

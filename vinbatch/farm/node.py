@@ -75,14 +75,15 @@ def _leave_out_agents(node: Any) -> None:
         ]
         return start_process(words, *arguments, **keywords)
 
-    services.start_ray_process = start_without_agents  # type: ignore[assignment]
-    off = (
-        _raylet.METRICS_AGENT_PORT_NAME,
-        _raylet.METRICS_EXPORT_PORT_NAME,
-        _raylet.DASHBOARD_AGENT_LISTEN_PORT_NAME,
-    )
-    for name, port in (dict.fromkeys(off, -1) | {_raylet.RUNTIME_ENV_AGENT_PORT_NAME: _held_port()}).items():
-        _raylet.persist_port(node.get_session_dir_path(), node.node_id, name, port)
+    services.start_ray_process = start_without_agents
+    raylet: Any = _raylet  # its stubs lack these names
+    for name, port in (
+        (raylet.METRICS_AGENT_PORT_NAME, -1),
+        (raylet.METRICS_EXPORT_PORT_NAME, -1),
+        (raylet.DASHBOARD_AGENT_LISTEN_PORT_NAME, -1),
+        (raylet.RUNTIME_ENV_AGENT_PORT_NAME, _held_port()),
+    ):
+        raylet.persist_port(node.get_session_dir_path(), node.node_id, name, port)
 
 
 def _held_port() -> int:

@@ -121,6 +121,8 @@ class Scheduler:
         entry = sent.entry
         if fault.kind == "device" and sent.slot.gpu:
             entry.failed_gpus.append(sent.slot.gpu)
+        else:
+            entry.failed_nodes.add(sent.slot.node)
         what = describe(entry.task)
         if fault.kind in ("refused", "lasting"):
             in_segment = entry.task.kind == "repair" and fault.kind == "lasting"

@@ -37,7 +37,7 @@ def connected(address: str) -> Iterator[None]:
 def current_settings() -> Iterator[None]:
     """Make Ray follow the environment as it is now: left alone, it keeps what it read first."""
     from ray._private import ray_constants
-    from ray._raylet import AuthenticationTokenLoader
+    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
     before = ray_constants.ENABLE_RAY_CLUSTER, ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV
     ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool(
@@ -55,10 +55,15 @@ def current_settings() -> Iterator[None]:
 def _init(address: str) -> None:
     import ray
     from ray.exceptions import AuthenticationError
+    from ray.job_config import JobConfig
 
     on_sigterm = signal.getsignal(signal.SIGTERM)
     try:
-        ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
+        # Only to a client job does Ray not give the current folder as the first place to import from.
+        job = JobConfig(_client_job=True)
+        ray.init(address, job_config=job, logging_level=logging.ERROR, log_to_driver=False)
+    except SystemExit as error:  # Ray's answer to SIGTERM
+        raise KeyboardInterrupt from error
     except AuthenticationError as error:
         raise RefusedError(f"{address}: the cluster refused the token; {TOKEN_ADVICE}") from error
     except (ConnectionError, RuntimeError, ValueError) as error:
