@@ -49,6 +49,7 @@ def inpaint(
         picture=pictures.__getitem__,
         hole=[hole if present else None for hole, present in zip(holes, has_hole, strict=True)].__getitem__,
         backend=open_backend(backend),
+        opening=lambda: (pictures[0], holes[0] if has_hole[0] else None),
         threads=cv2.getNumThreads(),
     )
     for frame, hole, repair in zip(result, holes, chosen.repair(clip), strict=True):

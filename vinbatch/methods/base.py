@@ -35,6 +35,9 @@ class Clip:
     clock: Clock = field(default_factory=Clock)
     flows: PairFlows | None = None  # set when detectors have computed whole-frame flow anyway
     threads: int = 1  # cores this worker may use; the result must not depend on it
+    # Reads the first picture of `shot` and its hole, however far back: what the parts of a split
+    # shot have in common. It is None when detectors find the holes.
+    opening: Callable[[], tuple[Picture, np.ndarray | None]] | None = None
 
 
 class Fill(NamedTuple):

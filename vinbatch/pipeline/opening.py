@@ -27,8 +27,8 @@ class OpenItem(Order):
     source: str  # the source's fingerprint when it was indexed
     request: str  # the request key, from before any file was read
 
-    def masks(self) -> closing[GivenMasks]:
-        return closing(GivenMasks(self.item, self.reel.header, self.reel.frames, self.folder.cache))
+    def masks(self, tick: Callable[[], None]) -> closing[GivenMasks]:
+        return closing(GivenMasks(self.item, self.reel.header, self.reel.frames, self.folder.cache, tick))
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def open_item(order: Order, tick: Callable[[], None] = lambda: None) -> Opened:
                 f"{item.input}: --track names frame {track.frame}, but the last frame is {reel.frames - 1}"
             )
         outline_of(track, reel.header)
-    with job.masks() as masks:
+    with job.masks(tick) as masks:
         everything = range(reel.frames)
         found_later = item.detect or item.mask == "alpha"
         busy = [everything] if found_later else _runs(masks.may_have_holes(everything))

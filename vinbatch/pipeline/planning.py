@@ -1,6 +1,6 @@
 """From an order to a plan of segments."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -46,10 +46,6 @@ class PlanTask(Task):
         job, header = self.opened.job, self.opened.job.reel.header
         shots = shots_of(self.cuts, job.reel.frames)
         tracks = {number: file for number, shot in enumerate(shots) if (file := track_file(job, shot))}
-        segments = []
-        for segment in self._segments(shots, tracks):
-            segments.append(segment)
-            worker.tick(0)
         plan = Plan(
             name=job.name,
             item=job.item,
@@ -60,12 +56,14 @@ class PlanTask(Task):
             rate=header.rate,
             timecode=header.timecode,
             shots=[(shot.start, shot.stop) for shot in shots],
-            segments=segments,
+            segments=list(self._segments(shots, tracks, lambda: worker.tick(0))),
             warnings=self.opened.warnings,
         )
         return PlannedItem(job, plan, tracks)
 
-    def _segments(self, shots: list[range], tracks: dict[int, Path]) -> Iterator[Segment]:
+    def _segments(
+        self, shots: list[range], tracks: dict[int, Path], tick: Callable[[], None]
+    ) -> Iterator[Segment]:
         job = self.opened.job
         reach = max(job.method.context)
         limit = job.item.max_segment_frames or DEFAULT_SEGMENT_FRAMES
@@ -76,8 +74,9 @@ class PlanTask(Task):
                 shot, [shot] if index in tracks else self.opened.busy, reach, limit
             )
         )
-        with job.masks() as masks:
+        with job.masks(tick) as masks:
             for number, (shot, frames, scope) in enumerate(parts):
+                tick()
                 repair = scope and _repair_key(job, masks, frames, scope, tracks.get(shot))
                 yield Segment(
                     number=number,
@@ -96,6 +95,7 @@ def _repair_key(job: OpenItem, masks: GivenMasks, frames: range, scope: range, t
         (scope.start, scope.stop),
         (item.method, method.version, method.model_dump()),
         (detectors, item.sensitivity) if detectors else None,
+        masks.fingerprint(scope[:1]),
         masks.fingerprint(padded(frames, *method.context, within=scope)),
         (item.mask == "alpha", item.invert_mask, item.grow),
         track and track.name,

@@ -1,8 +1,9 @@
 """Turning a stream of source pictures into repaired ones, within a bounded window."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -86,6 +87,8 @@ class Repairer:
         self._method = job.method
         self._scope = scope
         self._window = window
+        self._given = given
+        self._tracked = tracked
         self._clock = clock
         fields: Sequence[int | None] = (
             (0, 1) if self._header.interlaced and self._header.height > 3 else (None,)
@@ -112,10 +115,13 @@ class Repairer:
             yield repaired
 
     def _clip(self, view: _View, frames: range, backend: Backend, threads: int) -> Clip:
-        def unknown(frame: int) -> np.ndarray | None:
-            hole = self._holes[frame]
+        def unknown(hole: Hole | None) -> np.ndarray | None:
             stencil = hole and hole.stencils[view.field]
             return stencil.unknown if stencil else None
+
+        def opening() -> tuple[Picture, np.ndarray | None]:
+            picture, hole = self._opening
+            return picture if view.field is None else picture.field(view.field), unknown(hole)
 
         return Clip(
             wanted=frames,
@@ -124,12 +130,21 @@ class Repairer:
             rect=Rect(0, 0, self._header.width, len(range(self._header.height)[view.lines])),
             layout=self._header.layout,
             picture=view.pictures.__getitem__,
-            hole=unknown,
+            hole=lambda frame: unknown(self._holes[frame]),
             backend=backend,
             clock=self._clock,
             flows=view.flows if view.detectors else None,
             threads=threads,
+            opening=None if view.detectors else opening,
         )
+
+    @cached_property
+    def _opening(self) -> tuple[Picture, Hole | None]:
+        first = self._scope[:1]
+        with self._clock.stage("decode", first), closing(self._job.reel.read(first)) as pictures:
+            window = Window(pictures, first)
+            alone = Repairer(self._job, self._scope, window, self._given, self._tracked, self._clock)
+            return window[first.start], alone._holes[first.start]
 
     def _detect(self, frame: int) -> np.ndarray:
         mask = np.empty((self._header.height, self._header.width), bool)

@@ -140,7 +140,7 @@ class _Attempt:
                 frames = frames_read(self._job, self._frames, scope)
             window = Window(stack.enter_context(self._decoder(frames)), frames)
             with self._clock.stage("mask", self._frames):
-                given = stack.enter_context(self._job.masks())
+                given = stack.enter_context(self._job.masks(lambda: self._worker.tick(0)))
                 tracks = self._task.tracks
                 tracked = stack.enter_context(closing(MaskArchive(tracks))).get if tracks else None
                 repairer = Repairer(self._job, scope, window, given, tracked, self._clock)
