@@ -8,6 +8,7 @@ import typer
 from vinbatch._version import __version__
 from vinbatch.cli.cancel import cancel
 from vinbatch.cli.demo import demo
+from vinbatch.cli.doctor import doctor
 from vinbatch.cli.logs import logs
 from vinbatch.cli.output import console, print_error
 from vinbatch.cli.plan import plan
@@ -20,7 +21,7 @@ from vinbatch.job.errors import RefusedError, VinbatchError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
-for command in (run, plan, submit, status, logs, cancel, verify, report, demo):
+for command in (run, plan, submit, status, logs, cancel, verify, report, demo, doctor):
     app.command()(command)
 
 
