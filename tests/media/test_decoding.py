@@ -117,6 +117,15 @@ def test_packed_b_frames_keep_their_numbers(tmp_path):
     assert_reads_like_one_decode(tmp_path / "packed.avi", tmp_path, [1, 5, 6, 7, 12])
 
 
+def test_a_long_run_of_key_frames_is_not_taken_for_the_whole(tmp_path):
+    frames = moving_frames(36)
+    opening = write_reel(tmp_path / "a.m2v", frames, codec="mpeg2video", options={"g": "1"}).read_bytes()
+    rest = write_reel(tmp_path / "b.m2v", moving_frames(9), codec="mpeg2video", options={"bf": "2"})
+    rest.write_bytes(opening + rest.read_bytes())
+    assert probe(rest).intra_only
+    assert_reads_like_one_decode(rest, tmp_path, [35, 38])
+
+
 def test_real_footage(tmp_path):
     path = sample_video("carphone_pristine.mp4")
     assert_reads_like_one_decode(path, tmp_path, [61])

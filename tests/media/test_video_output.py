@@ -9,7 +9,7 @@ import pytest
 
 from tests.media.passes import assert_faithful, assert_only_hole_changed, pictures, send
 from tests.reels import moving_frames, read_packets, read_planes, read_rgb, read_times, write_reel
-from vinbatch.job.errors import MediaError, RefusedError
+from vinbatch.job.errors import RefusedError
 from vinbatch.media.generate import write_video
 from vinbatch.media.sources import probe
 from vinbatch.media.targets import plan_target
@@ -69,7 +69,8 @@ def test_frames_with_no_hole_are_copied(tmp_path, name, codec, pix_fmt, size, op
     )
     reel, target = send(source, tmp_path / f"b.{name}", tmp_path)
     assert (target.copies, target.lossless) == (True, lossless)
-    assert ["12-bit depth on repaired" in text for text in target.warnings] == [True] * ("yuva" in pix_fmt)
+    expected = ["12-bit depth on repaired frames"] * ("yuva" in pix_fmt) + ["D-10"] * (codec == "mpeg2video")
+    assert all(words in warning for words, warning in zip(expected, target.warnings, strict=True))
     same = [old == new for old, new in zip(read_packets(source), read_packets(target.path), strict=True)]
     assert same == [True, False, True, True]
     assert_faithful(reel, target, tmp_path)
@@ -91,9 +92,22 @@ def test_variable_rate_and_late_start(tmp_path, name, codec):
     assert np.abs(np.int16(read_rgb(source)) - read_rgb(target.path)).mean(axis=(1, 2, 3)).max() < 10
 
 
+def test_joined_recordings_are_refused_before_any_encoding(tmp_path):
+    def announce(container, _):
+        container.container_options["mpegts_flags"] = "initial_discontinuity"
+
+    half = write_reel(
+        tmp_path / "half.ts", moving_frames(40), codec="libx264", audio=["mp2"], prepare=announce
+    )
+    (tmp_path / "a.ts").write_bytes(half.read_bytes() * 2)
+    with pytest.raises(RefusedError, match="its clock starts again at frame 40"):
+        send(tmp_path / "a.ts", tmp_path / "b.mkv", tmp_path)
+    assert not list(tmp_path.glob("*.segment"))
+
+
 def test_a_container_without_times_refuses_variable_rate(tmp_path):
     source = write_reel(tmp_path / "a.mkv", FRAMES, stamps=[0, 1, 2, 3, 4, 5, 9])
-    with pytest.raises(MediaError, match="variable frame rate"):
+    with pytest.raises(RefusedError, match="variable frame rate"):
         send(source, tmp_path / "b.avi", tmp_path)
     assert not list(tmp_path.glob("*.segment"))
 
@@ -238,6 +252,26 @@ def test_subtitles_and_attachments_are_kept_or_named(tmp_path):
         assert container.streams.attachments[0].data == b"wet gate"
     warnings = "\n".join(plan(source, "b.mov").warnings)
     assert "subtitle track 1 (subrip) cannot be kept" in warnings and "attachment track 2" in warnings
+
+
+@pytest.mark.parametrize(("name", "packet"), [("b.mkv", b"Hello"), ("b.mov", b"\0\5Hello")])
+def test_quicktime_subtitles_are_kept(tmp_path, name, packet):
+    def subtitle(container, _):
+        text = av.Packet(b"\0\5Hello")
+        text.stream = container.add_mux_stream("mov_text", time_base=Fraction(1, 1000))
+        text.pts, text.dts, text.duration = 100, 100, 150
+        container.mux(text)
+
+    source = write_reel(tmp_path / "a.mp4", FRAMES, codec="libx264", prepare=subtitle)
+    reel, target = send(source, tmp_path / name, tmp_path)
+    assert packet in read_packets(target.path, "subtitles")
+    assert_faithful(reel, target, tmp_path)
+
+
+def test_sound_that_would_slip_is_refused(tmp_path):
+    source = write_reel(tmp_path / "a.mp4", FRAMES, codec="libx264", audio=True)
+    with pytest.raises(RefusedError, match="sound that starts apart from the picture"):
+        send(source, tmp_path / "b.avi", tmp_path)
 
 
 def test_sound_that_cannot_be_held_is_refused_before_any_work(tmp_path):

@@ -37,7 +37,8 @@ class Recipe:
     def configure(self, context: VideoCodecContext, header: Header) -> None:
         context.width, context.height, context.pix_fmt = header.width, header.height, self.pix_fmt
         context.framerate, context.time_base = header.rate, 1 / header.rate
-        context.sample_aspect_ratio = header.pixel_aspect
+        if header.states_aspect:
+            context.sample_aspect_ratio = header.pixel_aspect
         context.field_order = self.tags.field_order
         context.bit_rate = 0
         context.thread_count = 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import cast
 
 import av
 import numpy as np
@@ -14,10 +15,9 @@ from vinbatch.media.faults import FAULTS
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
 from vinbatch.media.reel import Header
-from vinbatch.media.tags import BT709, FULL_RANGE, LIMITED_RANGE, RGB_MATRIX, UNSPECIFIED, Tags
+from vinbatch.media.tags import BT601, BT709, FULL_RANGE, LIMITED_RANGE, RGB_MATRIX, UNSPECIFIED, Tags
 
 _LIMITED_ONLY = {"prores", "dnxhd", "dvvideo", "mpeg2video", "v210"}
-_BT601 = 6
 
 
 def make_recipe(
@@ -73,7 +73,7 @@ def is_lossless(header: Header, recipe: Recipe) -> bool:
         decoder.width, decoder.height, decoder.pix_fmt = small.width, small.height, recipe.pix_fmt
         decoder.extradata, decoder.codec_tag = encoder.context.extradata, encoder.context.codec_tag
         decoder.thread_count = 1
-        (frame,) = decoder.decode(av.Packet(bytes(coded.data))) + decoder.decode(None)
+        (frame,) = decoder.decode(cast(av.Packet, coded.data)) + decoder.decode(None)
     except FAULTS:  # only lossy codecs insist on certain sizes
         return False
     return all(map(np.array_equal, pixels.to_picture(frame, header.layout).planes, noise.planes))
@@ -138,10 +138,14 @@ def _tags(header: Header, codec: str, pix_fmt: str) -> Tags:
     if result.chroma_shift != source.chroma_shift:
         tags = replace(tags, chroma_location=0)
     if result.family != "yuv":
-        matrix = RGB_MATRIX if result.family == "rgb" else UNSPECIFIED
-        return tags if result.family == source.family else replace(tags, matrix=matrix, range=FULL_RANGE)
+        matrix = (
+            RGB_MATRIX if result.family == "rgb" else tags.matrix if source.family == "grey" else UNSPECIFIED
+        )
+        return replace(
+            tags, matrix=matrix, range=tags.range if result.family == source.family else FULL_RANGE
+        )
     if codec == "mjpeg" and not (source.family == "yuv" and source.full_range):
-        return replace(tags, matrix=_BT601, range=FULL_RANGE)
+        return replace(tags, matrix=BT601, range=FULL_RANGE)
     if source.family != "yuv":
         return replace(tags, matrix=BT709, range=LIMITED_RANGE)
     if source.full_range:

@@ -40,6 +40,7 @@ class Header:
     first_number: int = 0  # of a sequence's first file
     pix_fmt: str = ""  # FFmpeg's name for how a video's frames are stored
     tags: Tags = field(default_factory=Tags)
+    states_aspect: bool = True  # if not, `pixel_aspect` is assumed, and outputs state none either
     is_sequence: bool = False
 
     @property

@@ -6,8 +6,9 @@ import numpy as np
 
 # Codes of ITU-T H.273 and of FFmpeg.
 UNSPECIFIED = 2
-RGB_MATRIX, BT709 = 0, 1
+RGB_MATRIX, BT709, BT601 = 0, 1, 6
 LIMITED_RANGE, FULL_RANGE = 1, 2
+TOP_LEFT = 3
 PROGRESSIVE, TOP_FIRST, BOTTOM_FIRST = 1, (2, 4), (3, 5)
 
 

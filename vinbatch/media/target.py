@@ -45,6 +45,10 @@ class Target(ABC):
     lost: tuple[str, ...]  # the tags among that, as `compare.lost_tags` names them
 
     @abstractmethod
+    def check(self, reel: Reel) -> None:
+        """Raise `RefusedError` for what only the source's index shows that the output cannot hold."""
+
+    @abstractmethod
     def segment_writer(
         self, reel: Reel, file: Path, *, threads: int = 1
     ) -> AbstractContextManager[SegmentWriter]:

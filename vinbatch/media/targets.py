@@ -9,8 +9,8 @@ from vinbatch.media.reel import Header
 from vinbatch.media.stills import names
 from vinbatch.media.stills.target import plan_sequence
 from vinbatch.media.target import Target
-from vinbatch.media.video.mux import MUXERS
 from vinbatch.media.video.trial import plan_video
+from vinbatch.media.video.wrapping import MUXERS
 
 
 def plan_target(header: Header, output: Path, *, codec: str | None, options: Mapping[str, str]) -> Target:

@@ -62,7 +62,7 @@ def _verify_item(folder: ItemDir, source: Path) -> ItemVerdict:
     plan = load(folder.plan, Plan)
     if plan is None or plan.item.output is None:
         return ItemVerdict(source, fault=f"{source}: has not been repaired; run the job first")
-    source, output = (_located(path, plan, folder) for path in (plan.item.input, plan.item.output))
+    source, output = _located(plan.item.input, plan.item.output, plan.work_dir, folder.root)
     verdict = ItemVerdict(source, output, plan.frames)
     try:
         if not exists(output):
@@ -79,10 +79,14 @@ def _verify_item(folder: ItemDir, source: Path) -> ItemVerdict:
     return replace(verdict, frames_compared=compared, notes=(*_lossy_note(target), *target.warnings))
 
 
-def _located(path: Path, plan: Plan, folder: ItemDir) -> Path:
-    """Follow a file that has been moved or copied together with the work directory."""
-    moved = Path(os.path.normpath(folder.root / os.path.relpath(path, plan.work_dir)))
-    return moved if exists(moved) else path
+def _located(source: Path, output: Path, planned: Path, work: Path) -> tuple[Path, Path]:
+    """Follow the files that were moved or copied together with the work directory."""
+    moved_source, moved_output = (
+        Path(os.path.normpath(work / os.path.relpath(p, planned))) for p in (source, output)
+    )
+    if exists(moved_source):
+        return moved_source, moved_output
+    return source, moved_output if exists(moved_output) else output
 
 
 def _faults_of_form(plan: Plan, reel: Reel, written: Reel, target: Target) -> Iterator[str]:

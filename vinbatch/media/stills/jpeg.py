@@ -45,7 +45,8 @@ def _encode(picture: Picture) -> bytes:
 
 def _segments(data: Contents) -> tuple[list[bytes], int]:
     """Return the segments ahead of the first scan, and where that begins."""
-    segments, at = [], len(_START)
+    segments: list[bytes] = []
+    at = len(_START)
     while True:
         _, marker, size = struct.unpack_from(">BBH", data, at)
         if marker == _SCAN:

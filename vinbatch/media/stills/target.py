@@ -42,6 +42,9 @@ class SequenceTarget(Target):
     pattern: Pattern
     recipe: Recipe | None  # None where the source's files are patched
 
+    def check(self, reel: Reel) -> None:
+        """Files hold any number of frames."""
+
     def segment_writer(
         self, reel: Reel, file: Path, *, threads: int = 1
     ) -> AbstractContextManager[SegmentWriter]:

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import product
-from typing import Literal
+from typing import BinaryIO, Literal, cast
 
 import numpy as np
 import tifffile
@@ -21,7 +21,7 @@ from vinbatch.media.stills.still import ORIENTATIONS, Contents, Still, decode_fr
 
 _FAMILIES: dict[int, Literal["grey", "rgb"]] = {PHOTOMETRIC.MINISBLACK: "grey", PHOTOMETRIC.RGB: "rgb"}
 _DEFLATE = (COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE)
-_PILLOW = {COMPRESSION.LZW: "tiff_lzw", COMPRESSION.PACKBITS: "packbits"}
+_PILLOW: dict[int, str] = {COMPRESSION.LZW: "tiff_lzw", COMPRESSION.PACKBITS: "packbits"}
 
 
 def check(data: Contents) -> None:
@@ -66,7 +66,8 @@ def patch(data: bytes, picture: Picture) -> bytes:
 @contextmanager
 def _first_page(data: Contents) -> Iterator[tifffile.TiffPage]:
     try:
-        with tifffile.TiffFile(data if isinstance(data, mmap.mmap) else io.BytesIO(data)) as file:
+        stream = cast(BinaryIO, data) if isinstance(data, mmap.mmap) else io.BytesIO(data)
+        with tifffile.TiffFile(stream) as file:
             yield file.pages.first
     except (IndexError, zlib.error) as error:
         raise ValueError("its picture is missing or damaged") from error

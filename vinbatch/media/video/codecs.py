@@ -36,6 +36,7 @@ _PRORES_PROFILES = ("apco", "apcs", "apcn", "apch", "ap4h", "ap4x")
 _PRORES_NAMES = ("proxy", "lt", "standard", "hq", "4444", "4444xq")
 _DNXHR_FORMATS = {"dnxhr_444": ["yuv444p10le", "gbrp10le"], "dnxhr_hqx": ["yuv422p10le"]}
 _DNXHD_MEGABITS = (36, 45, 60, 75, 90, 110, 115, 120, 145, 175, 185, 220, 290, 365, 440)
+_FFV1_SLICES = (4, 16, 24, 6, 9, 12, 20, 25, 30, 36, 42, 64, 1)
 _DNX_ID = slice(0x28, 0x2C)  # where a frame names its compression ID
 _SET_BY_EXTRADATA = {"ffv1", "huffyuv", "ffvhuff", "utvideo"}
 _RATE_OPTIONS = {"b", "crf", "qp", "qmin", "qmax", "global_quality"}
@@ -79,7 +80,7 @@ def choose_recipe(
 ) -> tuple[Recipe, bool]:
     """Return the recipe, and whether its packets can be mixed with the source's."""
     codec = av.Codec(encoder, "w").canonical_name
-    if not (header.intra_only and header.codec == codec and codec in _MIXABLE):
+    if not (header.codec == codec and codec in _MIXABLE):
         sample = None
     flags = "+global_header" * global_header
     if header.interlaced and codec in ("prores", "dnxhd", "mpeg2video", "h264", "mpeg4"):
@@ -145,10 +146,9 @@ def _ffv1(header: Header, sample: Sample | None) -> Iterator[dict[str, str]]:
         counts = (16, 12, 20, 24, 9, 6, 4) if header.height > 608 else (4, 6, 9, 12, 16)
         sliced = [{**base, "slices": str(count)} for count in (*counts, 0, 1)]
         return iter([*sliced, {"level": "1", "g": "1"}])  # a picture too thin to slice
-    counts = (4, 16, 24, 6, 9, 12, 20, 25, 30, 36, 42, 64, 1)
     return (
         {**base, "slicecrc": crc, "slices": str(count), "coder": coder, "context": context}
-        for crc, count, coder, context in product("10", counts, ("0", "2", "-2"), "01")
+        for crc, count, coder, context in product("10", _FFV1_SLICES, ("0", "2", "-2"), "01")
     )
 
 
@@ -190,8 +190,8 @@ def _mixes(header: Header, recipe: Recipe, sample: Sample) -> bool:
         return trial_frame(header, recipe)[_DNX_ID] == sample.opening[_DNX_ID]
     if header.codec == "mpeg2video":
         return recipe.options["g"] in ("0", "1")
-    if header.codec == "rawvideo":  # rows may be padded or upside down
-        return sample.packet_size * 8 == header.width * header.height * context.format.padded_bits_per_pixel
+    if header.codec == "rawvideo":  # RGB may be stored upside down, and rows padded
+        return sample.packet_size == len(trial_frame(header, recipe)) and header.layout.family == "yuv"
     return header.codec not in _SET_BY_EXTRADATA or context.extradata == sample.extradata
 
 

@@ -37,6 +37,7 @@ def open_video(path: Path) -> Iterator[tuple[InputContainer, av.VideoStream]]:
 
 def packets(container: InputContainer, *streams: Stream) -> Iterator[av.Packet]:
     """Yield the packets of `streams`, and let the demuxer skip all others."""
+    streams = tuple(stream for stream in streams if stream.type != "attachment")  # which has none
     wanted = {stream.index for stream in streams}
     for stream in container.streams:
         stream.discard = Discard.default if stream.index in wanted else Discard.all
@@ -44,6 +45,17 @@ def packets(container: InputContainer, *streams: Stream) -> Iterator[av.Packet]:
         try:
             yield from (packet for packet in container.demux(streams) if packet.size)
         except IndexError:  # PyAV, at the end of a file in which a further track turned up late
+            return
+
+
+def opening(container: InputContainer, *streams: Stream) -> Iterator[av.Packet]:
+    """Yield a few packets of each sound track and one of each other, and read no further."""
+    owed = {s.index: 8 if s.type == "audio" else 1 for s in streams if s.type != "attachment"}
+    for packet in packets(container, *streams):
+        if owed[packet.stream.index] and bytes(packet) != b"\0\0":  # a gap between QuickTime subtitles
+            owed[packet.stream.index] -= 1
+            yield packet
+        if not any(owed.values()):
             return
 
 

@@ -59,6 +59,18 @@ class Index:
                 same = same[self.packets[column][same] == value]
         return int(same[0]) if len(same) == 1 else None
 
+    @property
+    def all_keys(self) -> bool:
+        return bool(self.packets["key"].all())
+
+    def restart(self) -> int | None:
+        """Return the first frame at which the file's clock jumps back by over a second."""
+        stamps = self.packets["pts"][self.shown]
+        if NO_TIME in stamps:
+            return None
+        jumps = np.flatnonzero(np.diff(stamps) * float(self.timeline.base) < -1)
+        return int(jumps[0]) + 1 if len(jumps) else None
+
     def holds(self, number: int, packet: av.Packet) -> bool:
         return number < len(self.packets) and self.packets["mark"][number] == _mark(packet)
 
@@ -104,8 +116,8 @@ def _list_packets(header: Header, tick: Callable[[], None]) -> tuple[np.ndarray,
 
 def _frames_by_packets(header: Header, table: np.ndarray, container: str) -> np.ndarray | None:
     visible = np.flatnonzero(~table["hidden"])
-    if header.intra_only or header.codec == "ffv1":
-        return visible if table["key"][:1].all() else None
+    if (header.intra_only and table["key"].all()) or (header.codec == "ffv1" and table["key"][0]):
+        return visible
     times = table["pts"][visible]
     may_hold_fields = header.interlaced and header.codec != "mpeg2video"
     plain = container in _TIMED_FORMATS and header.codec in _PLAIN_CODECS and not may_hold_fields

@@ -2,13 +2,10 @@
 
 import heapq
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
 from fractions import Fraction
-from itertools import islice
 from pathlib import Path
-from typing import cast
 
 import av
 from av.container import InputContainer, OutputContainer
@@ -19,25 +16,10 @@ from vinbatch.media.reel import Header
 from vinbatch.media.segments import Coded
 from vinbatch.media.timeline import Timeline
 from vinbatch.media.video import matroska
-from vinbatch.media.video.demux import open_video, packets, time_base
-
-MUXERS = {".mkv": "matroska", ".mov": "mov", ".mxf": "mxf", ".mp4": "mp4", ".m4v": "mp4", ".avi": "avi"}
-MUXERS |= {".ts": "mpegts", ".webm": "webm"}
-STEADY_MUXERS = {"mxf", "avi"}  # they count frames from zero and store no times
-_MATROSKA, _QUICKTIME = ("matroska", "webm"), ("mov", "mp4")
-# Tags that describe the source's container or its coding, and would be untrue of the output.
-_STALE = {"major_brand", "minor_version", "compatible_brands", "encoder", "duration", "vendor_id", "timecode"}
-_STALE_PREFIXES = ("_statistics", "bps", "number_of_")
-
-
-@dataclass(frozen=True)
-class Wrapping:
-    """How an output file is put together."""
-
-    muxer: str
-    recipe: Recipe
-    copies: bool  # the picture track is declared as the source's is
-    tracks: tuple[int, ...] = ()  # the source's other streams that are kept
+from vinbatch.media.video.declare import add_tracks, becomes_subrip, copy_tags
+from vinbatch.media.video.demux import open_video, opening, packets, time_base
+from vinbatch.media.video.tracks import plain_text
+from vinbatch.media.video.wrapping import Wrapping
 
 
 def write_file(
@@ -46,44 +28,84 @@ def write_file(
     wrapping: Wrapping,
     timeline: Timeline,
     frames: Iterable[Coded],
-    track_packets: int | None = None,
-) -> dict[int, int]:
-    """Write `file`, and return the packets written per kept track. A trial limits `track_packets`."""
+    trial: bool = False,
+) -> set[int]:
+    """Write `file`, and return which kept tracks had any packet. A trial takes only their first."""
+    shift = timeline.start if wrapping.counts_frames else Fraction(0)
+    if wrapping.counts_frames:
+        timeline = Timeline.steady(timeline.frames, header.rate)
     with ExitStack() as stack:
         source, picture = (None, None) if header.is_sequence else stack.enter_context(open_video(header.path))
         kept = [source.streams[index] for index in wrapping.tracks] if source else []
-        shift = timeline.start if wrapping.muxer in STEADY_MUXERS else Fraction(0)
-        options = _muxer_options(wrapping.muxer, timeline, source, kept)
         output = stack.enter_context(
-            av.open(
-                f"file:{file}",
-                "w",
-                wrapping.muxer,
-                container_options=options,
-                metadata_errors="surrogateescape",
-            )
+            _create(file, wrapping, _muxer_options(wrapping, timeline, source, kept))
         )
-        video, copies = _add_streams(output, header, wrapping, picture, kept)
-        video.time_base = 1 / header.rate if wrapping.muxer in STEADY_MUXERS else timeline.base
-        _copy_tags(output, video, header, source, picture)
+        video, copies = add_tracks(output, header, wrapping, picture, kept)
+        video.time_base = timeline.base
+        copy_tags(output, video, header, source, picture)
         output.start_encoding()
-        if wrapping.muxer in STEADY_MUXERS:
-            timeline = Timeline.steady(timeline.frames, header.rate)
-        others = islice(packets(source, *kept), track_packets) if source else ()
-        counts = dict.fromkeys(wrapping.tracks, 0)
         pictures = _timed(frames, timeline, video, _reordering(header, wrapping.recipe))
-        for packet in heapq.merge(pictures, _rerouted(others, copies, shift, counts), key=_decoding_time):
+        others = (opening if trial else packets)(source, *kept) if source else iter(())
+        router = _Router(wrapping, copies, shift)
+        for packet in heapq.merge(pictures, router.route(others), key=_decoding_time):
             output.mux(packet)
-    if wrapping.muxer in _MATROSKA:
+    if wrapping.is_matroska and header.states_aspect:
         matroska.set_display_aspect(file, header.pixel_aspect * Fraction(header.width, header.height))
-    return counts
+    return set(router.latest)
+
+
+class _Router:
+    """Hands the source's packets to their tracks' copies, `shift` seconds earlier."""
+
+    def __init__(self, wrapping: Wrapping, copies: dict[int, Stream], shift: Fraction) -> None:
+        self._wrapping, self._copies, self._shift = wrapping, copies, shift
+        self.latest: dict[int, int] = {}  # the last decoding time of each track
+
+    def route(self, source: Iterable[av.Packet]) -> Iterator[av.Packet]:
+        for packet in source:
+            stream = packet.stream
+            if becomes_subrip(self._wrapping, stream):
+                packet = _as_subrip(packet)
+            if packet.size:
+                self._retime(packet, stream)
+                packet.stream = self._copies[stream.index]
+                yield packet
+
+    def _retime(self, packet: av.Packet, stream: Stream) -> None:
+        """Muxers reject sound whose time repeats, so such a packet is moved on by one tick."""
+        dts = (packet.dts or 0) - round(self._shift / time_base(stream))
+        if stream.type == "audio":
+            dts = max(dts, self.latest.get(stream.index, dts - 1) + 1)
+        if packet.pts is not None and packet.dts is not None:
+            packet.pts, packet.dts = packet.pts + dts - packet.dts, dts
+        self.latest[stream.index] = dts
+
+
+def _as_subrip(packet: av.Packet) -> av.Packet:
+    text = av.Packet(plain_text(bytes(packet)))
+    text.time_base, text.pts, text.dts, text.duration = (
+        packet.time_base,
+        packet.pts,
+        packet.dts,
+        packet.duration,
+    )
+    return text
+
+
+def _create(file: Path, wrapping: Wrapping, options: dict[str, str]) -> OutputContainer:
+    return av.open(
+        f"file:{file}", "w", wrapping.muxer, container_options=options, metadata_errors="surrogateescape"
+    )
 
 
 def _muxer_options(
-    muxer: str, timeline: Timeline, source: InputContainer | None, kept: list[Stream]
+    wrapping: Wrapping, timeline: Timeline, source: InputContainer | None, kept: list[Stream]
 ) -> dict[str, str]:
-    options = {} if muxer in STEADY_MUXERS else {"avoid_negative_ts": "disabled"}
-    if muxer in _QUICKTIME:
+    if wrapping.counts_frames:
+        return {}
+    # By default a muxer would hold ten seconds of pictures in memory, waiting for the next subtitle.
+    options = {"avoid_negative_ts": "disabled", "max_interleave_delta": "500000"}
+    if wrapping.is_quicktime:
         options["video_track_timescale"] = str(timeline.base.denominator)
         # A late start is stored as an edit, counted in the movie's time scale.
         starts = [timeline.start, *((stream.start_time or 0) * time_base(stream) for stream in kept)]
@@ -91,113 +113,9 @@ def _muxer_options(
         options["movie_timescale"] = str(scale if scale < 1 << 24 else timeline.base.denominator)
         if source and any("." in key for key in source.metadata):
             options["movflags"] = "use_metadata_tags"
-    elif muxer == "mpegts":
+    elif wrapping.muxer == "mpegts":
         options["mpegts_copyts"] = "1"
-    elif muxer in _MATROSKA:
-        options["default_mode"] = "passthrough"
     return options
-
-
-def _add_streams(
-    output: OutputContainer,
-    header: Header,
-    wrapping: Wrapping,
-    picture: av.VideoStream | None,
-    kept: list[Stream],
-) -> tuple[av.VideoStream, dict[int, Stream]]:
-    """Add the tracks in the source's order, except that MXF wants the picture first."""
-    ahead = [s for s in kept if picture and s.index < picture.index and wrapping.muxer != "mxf"]
-    copies = {stream.index: _add_copy(output, stream) for stream in ahead}
-    video = _add_picture_track(output, header, wrapping, picture)
-    return video, copies | {s.index: _add_copy(output, s) for s in kept if s.index not in copies}
-
-
-def _add_copy(output: OutputContainer, stream: Stream) -> Stream:
-    hidden = _hidden_lead(stream) if output.format.name in _MATROSKA else None
-    if hidden:
-        with av.open(matroska.header_with_delay(stream, hidden), "r", format="matroska") as template:
-            copy = output.add_stream_from_template(template.streams[0], opaque=True)
-    else:
-        copy = output.add_stream_from_template(stream, opaque=True)
-    copy.metadata.update(_lasting(stream.metadata))
-    copy.disposition = stream.disposition
-    return copy
-
-
-def _hidden_lead(stream: Stream) -> Fraction:
-    """Return how many seconds of sound an edit list hides, such as an AAC encoder's priming."""
-    if stream.type != "audio" or "mov" not in stream.container.format.name or not len(stream.index_entries):
-        return Fraction(0)
-    return max(0, -stream.index_entries[0].timestamp) * time_base(stream)
-
-
-def _add_picture_track(
-    output: OutputContainer, header: Header, wrapping: Wrapping, picture: av.VideoStream | None
-) -> av.VideoStream:
-    recipe = wrapping.recipe
-    if picture and wrapping.copies:
-        video = output.add_stream_from_template(picture, opaque=True)
-        if wrapping.muxer == picture.container.format.name.split(",")[0] or header.codec == "prores":
-            video.codec_context.codec_tag = picture.codec_context.codec_tag
-        video.codec_context.field_order = header.tags.field_order
-    elif recipe.tags.mastering_display or recipe.tags.light_level:
-        video = _add_hdr_track(output, header, recipe)
-    else:
-        video = _add_encoded_track(output, header, recipe)
-    video.codec_context.framerate = header.rate
-    video.codec_context.sample_aspect_ratio = header.pixel_aspect
-    if not wrapping.copies and (header.quarter_turns or header.mirrored):
-        video.set_display_rotation(90 * header.quarter_turns, hflip=header.mirrored)
-    if wrapping.muxer in _QUICKTIME and video.codec_context.codec.canonical_name == "hevc":
-        video.codec_context.codec_tag = "hvc1"  # the only one that Apple's players open
-    return video
-
-
-def _add_encoded_track(output: OutputContainer, header: Header, recipe: Recipe) -> av.VideoStream:
-    """Declare the track by an encoder set up as the segments' were. It is given no frame."""
-    video = cast(av.VideoStream, output.add_stream(recipe.encoder, header.rate))
-    recipe.configure(video.codec_context, header)
-    return video
-
-
-def _add_hdr_track(output: OutputContainer, header: Header, recipe: Recipe) -> av.VideoStream:
-    """PyAV can put HDR tags on a track only by copying them from another."""
-    file = matroska.header_with_hdr(lambda other: _add_encoded_track(other, header, recipe), recipe.tags)
-    with av.open(file, "r", format="matroska") as template:
-        video = output.add_stream_from_template(template.streams.video[0], opaque=True)
-    declared, encoder = video.codec_context, recipe.open(header)
-    declared.pix_fmt, declared.extradata = recipe.pix_fmt, encoder.extradata
-    declared.codec_tag, declared.reorder_depth = encoder.codec_tag, encoder.reorder_depth
-    if encoder.profile:
-        declared.profile = encoder.profile
-    return video
-
-
-def _copy_tags(
-    output: OutputContainer,
-    video: av.VideoStream,
-    header: Header,
-    source: InputContainer | None,
-    picture: av.VideoStream | None,
-) -> None:
-    if source and picture:
-        output.metadata.update(_lasting(source.metadata))
-        output.set_chapters(source.chapters())
-        video.metadata.update(_lasting(picture.metadata))
-        video.disposition = picture.disposition
-        for stream in source.streams.data:
-            if "reel_name" in stream.metadata:
-                video.metadata.setdefault("reel_name", stream.metadata["reel_name"])
-    if header.timecode:  # QuickTime and MXF make their timecode tracks from this
-        output.metadata["timecode"] = video.metadata["timecode"] = header.timecode
-
-
-def _lasting(tags: Mapping[str, str]) -> dict[str, str]:
-    return {
-        key: value
-        for key, value in tags.items()
-        if key.lower() not in _STALE and not key.lower().startswith(_STALE_PREFIXES)
-    }
 
 
 def _reordering(header: Header, recipe: Recipe) -> int:
@@ -212,19 +130,6 @@ def _timed(frames: Iterable[Coded], timeline: Timeline, video: Stream, delay: in
         packet.stream, packet.time_base, packet.is_keyframe = video, timeline.base, key
         packet.pts, packet.dts = timeline.stamp(frame), timeline.stamp(turn - delay)
         packet.duration = timeline.stamp(frame + 1) - timeline.stamp(frame)
-        yield packet
-
-
-def _rerouted(
-    source: Iterable[av.Packet], copies: dict[int, Stream], shift: Fraction, counts: dict[int, int]
-) -> Iterator[av.Packet]:
-    for packet in source:
-        index = packet.stream.index
-        if shift and packet.pts is not None and packet.dts is not None:
-            ticks = round(shift / time_base(packet.stream))
-            packet.pts, packet.dts = packet.pts - ticks, packet.dts - ticks
-        counts[index] += 1
-        packet.stream = copies[index]
         yield packet
 
 

@@ -14,7 +14,7 @@ from av.container import InputContainer
 from vinbatch.media import pixels
 from vinbatch.media.faults import reported
 from vinbatch.media.reel import Header, check_size
-from vinbatch.media.tags import BOTTOM_FIRST, PROGRESSIVE, TOP_FIRST, UNSPECIFIED, Tags, orientation
+from vinbatch.media.tags import BOTTOM_FIRST, PROGRESSIVE, TOP_FIRST, TOP_LEFT, UNSPECIFIED, Tags, orientation
 from vinbatch.media.video import matroska
 from vinbatch.media.video.demux import fraction, open_video, packets
 
@@ -30,7 +30,7 @@ _EXTRAS = {
     "STEREO3D": "stereoscopic layout",
 }
 # Codecs that may or may not be intra-frame, and how many key frames in a row are taken to show it.
-_KEYS_IN_A_ROW = {"ffv1": 2, "mpeg2video": 8}
+_KEYS_IN_A_ROW = {"ffv1": 2, "mpeg2video": 32}
 
 
 def probe_video(path: Path) -> Header:
@@ -62,6 +62,7 @@ def probe_video(path: Path) -> Header:
             quarter_turns=turns,
             mirrored=mirrored,
             pixel_aspect=fraction(stream.sample_aspect_ratio) or Fraction(1),
+            states_aspect=fraction(stream.sample_aspect_ratio) is not None,
             timecode=_timecode(container),
             pix_fmt=frame.format.name,
             tags=tags,
@@ -70,7 +71,8 @@ def probe_video(path: Path) -> Header:
 
 def _first_frame(decoder: av.VideoCodecContext, source: Iterable[av.Packet]) -> av.VideoFrame:
     decoder.thread_count = 1
-    for packet in chain(dropwhile(lambda packet: not packet.is_keyframe, source), [None]):
+    decodable = dropwhile(lambda packet: not packet.is_keyframe, source)
+    for packet in chain(decodable, [None]):
         for frame in decoder.decode(packet):
             return frame
     raise ValueError("the file holds no frame")
@@ -83,7 +85,7 @@ def _container_tags(stream: av.VideoStream) -> Tags:
         decoder.colorspace,
         decoder.color_primaries,
         decoder.color_trc,
-        matroska.chroma_location(stream),
+        matroska.chroma_location(stream) or (TOP_LEFT if decoder.name == "dvvideo" else 0),
         decoder.field_order,
     )
 

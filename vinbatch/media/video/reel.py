@@ -38,20 +38,19 @@ class VideoReel(Reel):
     def read(self, frames: range, *, threads: int = 1) -> Generator[Picture, None, None]:
         if frames and not 0 <= frames.start < frames.stop <= self.frames:
             raise IndexError(f"{frames} is outside the reel's {self.frames} frames")
-        index, number = self.index(), frames.start
-        reason = "the decoder did not give it"
+        index, number, faults = self.index(), frames.start, []
         for key in _starting_points(index, frames.start) if frames else ():
             try:
-                with closing(self._decode_from(index, key, frames, threads)) as decoded:
+                with closing(self._decode_from(index, key, range(number, frames.stop), threads)) as decoded:
                     for frame in decoded:
                         yield self._picture(frame, number)
                         number += 1
             except FAULTS as error:
-                reason = cause(error)
-            if number > frames.start:
+                faults.append(cause(error))
+            if number == frames.stop or len(faults) > (0 if index.all_keys else 1):
                 break
         if number < frames.stop:
-            raise damage.error(self.header.path, number, reason)
+            raise damage.error(self.header.path, number, faults[-1] if faults else "the decoder skips it")
 
     def _decode_from(
         self, index: Index, key: int, frames: range, threads: int
@@ -59,7 +58,7 @@ class VideoReel(Reel):
         """Yield `frames`, decoding from packet `key`, for as long as they are what the index expects."""
         shown = index.shown
         number = int(np.argmax(shown == shown[frames.start]))  # one packet can give two frames
-        last = int(shown[frames.start : frames.stop].max()) if self.header.intra_only else len(index.packets)
+        last = int(shown[frames.start : frames.stop].max()) if index.all_keys else len(index.packets)
         with self._packets_from(index, key) as (stream, numbered):
             wanted = takewhile(lambda pair: pair[0] <= last and index.holds(*pair), numbered)
             reached = False
@@ -137,8 +136,8 @@ def _seek(
         except av.FFmpegError:
             return None
         source = packets(container, stream)
-        for packet in islice(source, _REORDERING):
-            number = index.number(packet) if packet.is_keyframe else None
+        for packet in islice((packet for packet in source if packet.is_keyframe), 4):
+            number = index.number(packet)
             if number is not None and number <= key:
                 return islice(enumerate(chain([packet], source), number), key - number, None)
             if number is not None:

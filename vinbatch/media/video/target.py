@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
-from vinbatch.job.errors import MediaError
+from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.files import sync
 from vinbatch.media import segments
 from vinbatch.media.encoder import Encoder
@@ -16,27 +16,29 @@ from vinbatch.media.staging import staging
 from vinbatch.media.target import Part, SegmentWriter, Target, check_parts
 from vinbatch.media.video import tracks
 from vinbatch.media.video.demux import open_video, packets
-from vinbatch.media.video.mux import STEADY_MUXERS, Wrapping, write_file
+from vinbatch.media.video.mux import write_file
 from vinbatch.media.video.probe import probe_video
 from vinbatch.media.video.reel import VideoReel, open_video_reel
+from vinbatch.media.video.wrapping import Wrapping
 
 
 @dataclass(frozen=True)
 class VideoTarget(Target):
     wrapping: Wrapping
+    track_starts: tuple[float, ...]  # in the source, of tracks that this container starts at zero
     flat_frame_bytes: int  # a floor, and exact for codecs of constant rate
 
     def segment_writer(
         self, reel: Reel, file: Path, *, threads: int = 1
     ) -> AbstractContextManager[SegmentWriter]:
-        self._check(reel)
+        self.check(reel)
         encoder = Encoder(self.wrapping.recipe, reel.header, threads)
         return segments.writing(file, encoder.encode, encoder.flush)
 
     def stitch(self, reel: Reel, parts: Sequence[Part], tick: Callable[[], None]) -> None:
-        self._check(reel)
+        self.check(reel)
         timeline = reel.timeline()
-        if self.wrapping.muxer in ("mov", "mp4") and timeline.base == Fraction(1, 1000):
+        if self.wrapping.is_quicktime and timeline.base == Fraction(1, 1000):
             timeline = timeline.unrounded(reel.header.rate)
         with (
             staging(self.path, self.path.parent) as stage,
@@ -45,8 +47,8 @@ class VideoTarget(Target):
         ):
             file = stage / "output"
             frames = self._joined(parts, reel.frames, source, earlier, tick)
-            sizes = write_file(file, reel.header, self.wrapping, timeline, frames)
-            self._check_written(file, reel.frames, sizes, tick)
+            kept = write_file(file, reel.header, self.wrapping, timeline, frames)
+            self._check_written(file, reel.frames, kept, tick)
             sync(file)
             file.replace(self.path)
             sync(self.path.parent)
@@ -56,7 +58,7 @@ class VideoTarget(Target):
 
     def differences(self, reel: Reel, written: Reel) -> Iterator[str]:
         timeline = reel.timeline()
-        shift = timeline.start if self.wrapping.muxer in STEADY_MUXERS else Fraction(0)
+        shift = timeline.start if self.wrapping.counts_frames else Fraction(0)
         if (frame := timeline.first_difference(written.timeline(), shift)) is not None:
             was, now = timeline.seconds()[frame], written.timeline().seconds()[frame]
             yield f"frame {frame} is shown at {now:.4f} s, and at {was:.4f} s in the source"
@@ -73,14 +75,20 @@ class VideoTarget(Target):
         share = 0.6 if self.lossless else 0.2 if self.intra_only else 0.03
         return max(self.flat_frame_bytes, round(share * reel.header.raw_bytes))
 
-    def _check(self, reel: Reel) -> None:
-        """Refuse what only the index shows that the output cannot hold."""
-        if self.wrapping.muxer in STEADY_MUXERS and not reel.timeline().is_steady(reel.header.rate):
-            raise MediaError(
-                f"{self.path}: cannot hold the source's variable frame rate; write to .mkv or .mov"
+    def check(self, reel: Reel) -> None:
+        if not isinstance(reel, VideoReel):
+            return
+        index, source = reel.index(), reel.header.path
+        if self.wrapping.counts_frames and not index.timeline.is_steady(reel.header.rate):
+            raise RefusedError(f"{self.path}: cannot hold a variable frame rate; write to .mkv or .mov")
+        if any(abs(start - index.timeline.start) > tracks.IN_STEP for start in self.track_starts):
+            raise RefusedError(
+                f"{self.path}: cannot hold sound that starts apart from the picture; write to .mkv"
             )
-        if self.copies and isinstance(reel, VideoReel) and not reel.index().packets["key"].all():
-            raise MediaError(f"{reel.header.path}: only its opening is intra-frame; choose another --codec")
+        if self.copies and not index.all_keys:
+            raise RefusedError(f"{source}: only its opening is intra-frame; choose another --codec")
+        if self.wrapping.tracks and (frame := index.restart()):
+            raise RefusedError(f"{source}: its clock starts again at frame {frame}; split the file there")
 
     def _joined(
         self,
@@ -109,9 +117,7 @@ class VideoTarget(Target):
                     f"{part.origin}; delete the work directory and run again"
                 )
 
-    def _check_written(
-        self, file: Path, frames: int, sizes: dict[int, int], tick: Callable[[], None]
-    ) -> None:
+    def _check_written(self, file: Path, frames: int, kept: set[int], tick: Callable[[], None]) -> None:
         """Read the file back, as a muxer can drop packets without a word."""
         with open_video(file) as (container, picture):
             found, filled = 0, set()
@@ -120,7 +126,7 @@ class VideoTarget(Target):
                 if packet.stream.index == picture.index and not packet.is_discard:
                     found += 1
                     tick()
-        if found != frames or len(filled) <= sum(map(bool, sizes.values())):
+        if found != frames or len(filled) <= len(kept):
             lost = f"{frames - found} of {frames} frames" if found != frames else "a track"
             raise MediaError(f"{self.path}: the container lost {lost}; write to .mkv")
 

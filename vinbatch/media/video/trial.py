@@ -4,10 +4,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
-from fractions import Fraction
 from pathlib import Path
-
-import av
 
 from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.files import digest
@@ -19,57 +16,76 @@ from vinbatch.media.reel import Header
 from vinbatch.media.segments import Coded
 from vinbatch.media.timeline import Timeline
 from vinbatch.media.video.codecs import Sample, choose_recipe, encoder_name
-from vinbatch.media.video.demux import open_video, packets, time_base
-from vinbatch.media.video.mux import MUXERS, STEADY_MUXERS, Wrapping, write_file
+from vinbatch.media.video.declare import becomes_subrip
+from vinbatch.media.video.demux import open_video, packets
+from vinbatch.media.video.mux import write_file
 from vinbatch.media.video.probe import probe_video
 from vinbatch.media.video.target import VideoTarget
-from vinbatch.media.video.tracks import Track, list_tracks
-
-_TRIAL_PACKETS = 64
+from vinbatch.media.video.tracks import Track, chapters, list_tracks, starts
+from vinbatch.media.video.wrapping import MUXERS, Wrapping
 
 
 def plan_video(header: Header, output: Path, codec: str | None, options: Mapping[str, str]) -> VideoTarget:
     muxer = MUXERS[output.suffix.lower()]
     encoder = encoder_name(header, muxer, codec)
-    sample, start, chapters = (None, Fraction(0), 0) if header.is_sequence else _inspect(header.path)
-    subject = (
-        f"{output}: {encoder} cannot write {header.width}x{header.height} at {header.rate} fps in this file"
-    )
+    subject = f"{output}: {encoder} cannot write {header.width}x{header.height} at {header.rate} fps here"
     with (
         tempfile.TemporaryDirectory(prefix="vinbatch-") as folder,
         complaints(),
         reported(subject, "choose another --codec or --codec-option, or write FFV1 to .mkv", RefusedError),
     ):
-        recipe, copies = choose_recipe(header, encoder, options, sample, muxer not in ("mxf", "mpegts"))
+        recipe, copies = choose_recipe(
+            header, encoder, options, _sample(header), muxer not in ("mxf", "mpegts")
+        )
         _refuse_unasked_loss(header, output, recipe, options)
-        trial = _Trial(header, Wrapping(muxer, recipe, copies), Path(folder) / "trial", options)
-        wrapping, dropped = trial.fit_tracks(output)
-        lost = lost_tags(header, probe_video(trial.file))
-        if _inspect(trial.file)[2] < chapters:
-            lost.append("chapters")
-        extradata = recipe.open(header).extradata or b""
-        lossless = recipes.is_lossless(header, recipe)
-    if start and muxer in STEADY_MUXERS:
-        lost.append("start time")
-    if not copies:
-        lost += header.tags.extras
+        target = _tried(header, output, Wrapping(muxer, recipe, copies), Path(folder, "trial"), options)
+    if codec is None and not (target.lossless or copies):
+        lossy = f"{output}: every frame is encoded anew with {encoder}, which is lossy; .mkv loses nothing"
+        return replace(target, warnings=(*target.warnings, lossy))
+    return target
+
+
+def _tried(
+    header: Header, output: Path, wrapping: Wrapping, file: Path, options: Mapping[str, str]
+) -> VideoTarget:
+    recipe, trial = wrapping.recipe, _Trial(header, wrapping, file, options)
+    wrapping, dropped = trial.fit_tracks(output)
+    lost = _lost(header, wrapping, file)
     warnings = [f"the source's {name} cannot be kept" for name in (*lost, *dropped)]
-    warnings += recipes.conversion_warnings(header, recipe, copies)
-    if codec is None and not (lossless or copies):
-        warnings.append(f"every frame is encoded anew with {encoder}, which is lossy; .mkv loses nothing")
-    written = av.Codec(encoder, "w")
+    warnings += recipes.conversion_warnings(header, recipe, wrapping.copies)
+    if wrapping.copies and header.codec == "mpeg2video":
+        warnings.append("repaired frames do not keep to a constant bit rate, which D-10 (IMX) requires")
+    encoder = recipe.open(header)
+    extradata = (encoder.extradata or b"").hex()
     return VideoTarget(
         path=output,
-        codec=written.canonical_name,
-        lossless=lossless,
-        intra_only=written.intra_only or recipe.options.get("g") in ("0", "1"),
-        copies=copies,
-        settings=digest(recipe.encoder, recipe.pix_fmt, dict(recipe.options), copies, extradata.hex()),
+        codec=encoder.codec.canonical_name,
+        lossless=recipes.is_lossless(header, recipe),
+        intra_only=encoder.codec.intra_only or recipe.options.get("g") in ("0", "1"),
+        copies=wrapping.copies,
+        settings=digest(recipe.encoder, recipe.pix_fmt, dict(recipe.options), wrapping.copies, extradata),
         warnings=tuple(f"{output}: {warning}" for warning in warnings),
         lost=tuple(lost),
         wrapping=wrapping,
+        track_starts=starts(header.path, wrapping.tracks)
+        if wrapping.counts_frames and wrapping.tracks
+        else (),
         flat_frame_bytes=len(trial.frame),
     )
+
+
+def _lost(header: Header, wrapping: Wrapping, trial: Path) -> list[str]:
+    """Name what the source has, other than whole tracks, and the trial file has not."""
+    lost = [*lost_tags(header, probe_video(trial)), *(() if wrapping.copies else header.tags.extras)]
+    if header.is_sequence:
+        return lost
+    with open_video(header.path) as (source, picture):
+        found = {
+            "chapters": source.chapters() and not chapters(trial),
+            "start time": picture.start_time and wrapping.counts_frames,
+            "subtitle styling": any(becomes_subrip(wrapping, stream) for stream in source.streams),
+        }
+    return lost + [name for name, gone in found.items() if gone]
 
 
 class _Trial:
@@ -105,32 +121,27 @@ class _Trial:
     def _write(self, tracks: list[Track]) -> None:
         timeline = Timeline.steady(1, self._header.rate)
         write_file(
-            self.file,
-            self._header,
-            self._with(tracks),
-            timeline,
-            [Coded(0, True, self.frame)],
-            _TRIAL_PACKETS,
+            self.file, self._header, self._with(tracks), timeline, [Coded(0, True, self.frame)], trial=True
         )
 
     def _fault(self, tracks: list[Track]) -> str | None:
         try:
             self._write(tracks)
-            found = [track.codec for track in list_tracks(self.file) if not track.is_timecode]
+            found = [track.coding for track in list_tracks(self.file) if not track.is_timecode]
         except (*FAULTS, MediaError) as error:
             return cause(error)
-        missing = Counter(track.codec for track in tracks) - Counter(found)
+        missing = Counter(track.coding for track in tracks) - Counter(found)
         return "it would be stored as something else" if missing else None
 
 
-def _inspect(path: Path) -> tuple[Sample, Fraction, int]:
-    """Return how the picture is coded, when it starts, and the number of chapters."""
-    with open_video(path) as (container, stream):
+def _sample(header: Header) -> Sample | None:
+    if header.is_sequence or not header.intra_only:
+        return None
+    with open_video(header.path) as (container, stream):
         context, first = stream.codec_context, next(packets(container, stream))
-        sample = Sample(
+        return Sample(
             context.extradata or b"", context.codec_tag, context.profile or "", bytes(first)[:64], first.size
         )
-        return sample, (stream.start_time or 0) * time_base(stream), len(container.chapters())
 
 
 def _refuse_unasked_loss(header: Header, output: Path, recipe: Recipe, options: Mapping[str, str]) -> None:

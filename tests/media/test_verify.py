@@ -1,0 +1,142 @@
+"""`vinbatch verify` passes a faithful output and names the first fault of any other."""
+
+import json
+import shutil
+
+import av
+import numpy as np
+import pytest
+
+import vinbatch
+from tests.media.scans import dpx_file, noise
+from tests.reels import moving_frames, read_packets, read_rgb, write_reel
+from vinbatch.media.sources import open_reel
+from vinbatch.pipeline.verify import verify
+
+
+def repair(source, output, box="9,7,5,5", **options):
+    work = source.parent / "work"
+    result = vinbatch.run(source, output, box=box, method="exemplar", workers=0, work_dir=work, **options)
+    assert result.ok, result
+    return work
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("job")
+    source = write_reel(folder / "a.mkv", moving_frames(8), audio=True)
+    repair(source, folder / "b.mkv", "9,7,5,5@2-5", max_segment_frames=3)
+    return folder
+
+
+@pytest.fixture
+def job(finished, tmp_path):
+    """A copy, which verify must follow to its new place."""
+    return shutil.copytree(finished, tmp_path / "copy")
+
+
+def fault(job):
+    verdict = verify(job / "work")
+    assert not verdict.ok
+    return verdict.items[0].fault
+
+
+def test_a_faithful_output_passes(job, cli):
+    status, out, _ = cli("verify", job / "work", "--json")
+    (item,) = json.loads(out)["items"]
+    assert (status, item["frames_compared"], item["fault"], item["output"]) == (
+        0,
+        8,
+        None,
+        str(job / "b.mkv"),
+    )
+
+
+@pytest.mark.parametrize(("frame", "x", "y"), [(3, 14, 7), (6, 10, 8)])
+def test_one_flipped_sample(job, cli, frame, x, y):
+    frames = read_rgb(job / "b.mkv")
+    frames[frame][y, x, 1] ^= 1
+    write_reel(job / "b.mkv", frames, audio=True)
+    status, _, error = cli("verify", job / "work")
+    assert status == 1 and f"frame {frame} is altered outside the mask: G sample at x={x}, y={y}" in error
+
+
+def remux(path, edit):
+    """Rewrite a file; `edit(kind, number, packet)` may change a packet, and says whether to keep it."""
+    old_path = path.rename(path.with_name("old.mkv"))
+    with av.open(old_path) as old, av.open(path, "w") as new:
+        copies = [new.add_stream_from_template(stream, opaque=True) for stream in old.streams]
+        counts = [0] * len(copies)
+        for packet in filter(lambda packet: packet.size, old.demux()):
+            index = packet.stream.index
+            counts[index] += 1
+            if edit(packet.stream.type, counts[index] - 1, packet):
+                packet.stream = copies[index]
+                new.mux(packet)
+
+
+def delay(packet):
+    packet.pts = packet.dts = packet.pts + 20
+    return True
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda kind, number, _: (kind, number) != ("video", 4), "frame 4 is missing"),
+        (lambda kind, number, _: (kind, number) != ("video", 7), "frame 7 is missing"),
+        (lambda kind, number, packet: (kind, number) != ("video", 5) or delay(packet), "frame 5 is shown at"),
+        (lambda kind, number, _: (kind, number) != ("audio", 3), "audio track 1 (pcm_s16le) is altered"),
+        (lambda kind, _, packet: kind != "audio" or delay(packet), "out of step by +0.020 s"),
+    ],
+)
+def test_dropped_and_moved_packets(job, edit, message):
+    remux(job / "b.mkv", edit)
+    assert message in fault(job)
+
+
+def test_a_lost_audio_track(job):
+    write_reel(job / "b.mkv", read_rgb(job / "b.mkv"))
+    assert "audio track 1 (pcm_s16le) is missing" in fault(job)
+
+
+def test_a_changed_tag(job):
+    write_reel(
+        job / "b.mkv", read_rgb(job / "b.mkv"), audio=True, prepare=lambda _, v: v.set_display_rotation(90)
+    )
+    assert "rotation is lost" in fault(job)
+
+
+def test_a_missing_output_or_work_directory(job, cli):
+    (job / "b.mkv").unlink()
+    assert "b.mkv: is missing" in fault(job)
+    assert cli("verify", job)[0] == 2
+
+
+def test_subsampled_chroma_counts_as_inside(tmp_path):
+    source = write_reel(tmp_path / "a.mkv", moving_frames(2, 37, 23), pix_fmt="yuv420p")
+    assert verify(repair(source, tmp_path / "b.mkv", "31,17,6,6")).items[0].frames_compared == 2
+
+
+def test_prores_with_a_box_on_one_frame_in_twenty(tmp_path):
+    source = write_reel(tmp_path / "a.mov", moving_frames(40), codec="prores_ks", options={"profile": "3"})
+    (item,) = verify(repair(source, tmp_path / "b.mov", "9,7,5,5@20-21")).items
+    pairs = zip(read_packets(source), read_packets(tmp_path / "b.mov"), strict=True)
+    assert [frame for frame, (old, new) in enumerate(pairs) if old != new] == [20, 21]
+    assert (item.fault, item.frames_compared) == (None, 38) and "lossy" in item.notes[0]
+
+
+def test_ten_bit_dpx_differs_only_in_the_hole(tmp_path):
+    (tmp_path / "scan").mkdir()
+    names = [f"{number:07d}.dpx" for number in range(90000, 90003)]
+    for seed, name in enumerate(names):
+        (tmp_path / "scan" / name).write_bytes(dpx_file(noise(10, 3, seed), 10))
+    work = repair(tmp_path / "scan", tmp_path / "clean" / "%07d.dpx")
+    for seed, picture in enumerate(open_reel(tmp_path / "clean", tmp_path).read(range(3))):
+        expected, hole = noise(10, 3, seed), np.s_[7:12, 9:14]
+        assert (expected[hole] != np.dstack(picture.planes)[hole]).mean() > 0.9
+        expected[hole] = np.dstack(picture.planes)[hole]
+        assert (tmp_path / "clean" / names[seed]).read_bytes() == dpx_file(expected, 10)
+    assert verify(work).ok
+    (tmp_path / "clean" / names[0]).unlink()
+    assert "0090000.dpx: frame 0 is missing" in fault(tmp_path)
