@@ -68,9 +68,10 @@ def _orders(request: Request) -> list[Order]:
 
 
 def _places(orders: list[Order]) -> list[Path]:
-    """Return the folders that every node must see."""
-    paths = (path for order in orders for path in (order.item.input, order.output, *order.mask_paths))
-    return sorted({*(order.work.root for order in orders), *map(nearest_existing, {p.parent for p in paths})})
+    """Return the files and folders that every node must see."""
+    read = {path for order in orders for path in (order.item.input, *order.mask_paths)}
+    paths = {*read, *(order.output for order in orders)}
+    return sorted({orders[0].work.root, *read, *map(nearest_existing, {p.parent for p in paths})})
 
 
 def _is_small(opened: Opened | None) -> bool:
