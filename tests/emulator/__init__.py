@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from tests.emulator import build
 
-_SITE = build.HERE / "site"
+SITE = build.HERE / "site"
 _SWAPPED = ("cupy", "cupy_backends", "vinbatch.kernels.cuda")
 
 
@@ -15,12 +15,12 @@ _SWAPPED = ("cupy", "cupy_backends", "vinbatch.kernels.cuda")
 def emulated_gpu(**options):
     """Yield a `GpuBackend` on a fresh emulated card, and that card's `Device`."""
     outside = _take_modules()
-    sys.path.insert(0, str(_SITE))
+    sys.path.insert(0, str(SITE))
     try:
         backend = importlib.import_module("vinbatch.kernels.cuda.device").GpuBackend(**options)
         yield backend, sys.modules["cupy._card"].CARD
     finally:
-        sys.path.remove(str(_SITE))
+        sys.path.remove(str(SITE))
         _take_modules()
         sys.modules.update(outside)
 
@@ -28,7 +28,7 @@ def emulated_gpu(**options):
 def gpu_environment(folder):
     """Return the variables under which a new process, and its children, find a driver and a GPU."""
     (folder / "libcuda.so.1").symlink_to(build.runtime_path())
-    additions = {"PYTHONPATH": [_SITE, build.HERE.parents[1]], "LD_LIBRARY_PATH": [folder]}
+    additions = {"PYTHONPATH": [SITE, build.HERE.parents[1]], "LD_LIBRARY_PATH": [folder]}
     return {
         name: os.pathsep.join(filter(None, [*map(str, paths), os.environ.get(name)]))
         for name, paths in additions.items()

@@ -34,4 +34,4 @@ def trial(backend: Backend, side: int) -> np.ndarray:
 def check(backend: Backend) -> None:
     """Raise DeviceError unless the backend gives exactly the reference's result on a small trial."""
     if not np.array_equal(trial(backend, 16), trial(REFERENCE, 16)):
-        raise DeviceError(f"{backend.device} computes other results than the CPU")
+        raise DeviceError(f"{backend.device} computes other results than the reference")

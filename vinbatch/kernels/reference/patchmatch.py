@@ -96,7 +96,7 @@ def best_sources(
 ) -> np.ndarray:
     """Return the voxel that the cheapest patch over each of `holes` proposes; the first, if tied.
 
-    The patches centred on `holes` must have been measured.
+    At least one patch over each must have been measured.
     """
     costs, sources = _proposals(holes, match, cost, radius, frame_radius)
     cheapest = np.where(costs >= 0, costs, WORST + 1).argmin(axis=1)

@@ -1,8 +1,8 @@
 """Non-local space-time inpainting (Newson et al. 2014; Cinthuriya and Nuthal Srinivasan)."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
-import numpy as np
 from pydantic import Field, field_validator
 
 from vinbatch.methods.base import Clip, Context, Method, Repair
@@ -12,23 +12,19 @@ from vinbatch.methods.non_local.footage import Footage, Window, windows
 from vinbatch.methods.non_local.pyramid import Settings, build_pyramid
 from vinbatch.methods.non_local.solver import Effort, solve
 
-# The first frames of each block are solved on their own. The rest are solved between two such
-# anchors, so blocks join without a jump and still none depends on the one before.
-_ANCHOR = 4
-
 
 class NonLocal(Method):
     """Fills holes so that every space-time patch in them resembles one outside."""
 
     patch: int = Field(5, ge=3, le=11, description="Width and height of a patch in pixels; odd.")
     patch_frames: int = Field(5, ge=1, le=9, description="Length of a patch in frames; odd.")
-    texture: float = Field(50, ge=0, le=400, description="Weight of the texture features against colour.")
+    texture: float = Field(150, ge=0, le=400, description="Weight of the texture features against colour.")
     levels: int = Field(0, ge=0, le=10, description="Pyramid levels; 0 derives them from the hole's size.")
-    iterations: int = Field(10, ge=1, le=100, description="Most rounds of matching and voting on a level.")
+    iterations: int = Field(10, ge=1, le=100, description="Most rounds of matching and voting at the start.")
     sweeps: int = Field(2, ge=1, le=20, description="PatchMatch sweeps in a round.")
-    spacing: int = Field(2, ge=1, le=4, description="Step between matched patches; 1 matches them all.")
+    spacing: int = Field(3, ge=1, le=4, description="Step between matched patches; 1 matches them all.")
     align: bool = Field(True, description="Cancel the dominant motion first.")
-    block: int = Field(16, ge=2 * _ANCHOR, le=200, description="Frames from one anchor to the next.")
+    block: int = Field(16, ge=10, le=200, description="Frames from one anchor to the next.")
     reach: int = Field(10, ge=0, le=200, description="Frames searched before and after those being solved.")
 
     @field_validator("patch", "patch_frames")
@@ -43,42 +39,55 @@ class NonLocal(Method):
         return Context(self.block - 1 + self.reach, self.block - 1 + self.reach)
 
     def repair(self, clip: Clip) -> Iterator[Repair]:
-        solved: dict[range, Footage] = {}
         path = CameraPath(clip, moving=self.align)
+        solved: dict[range, Footage] = {}
+
+        def solution(run: range, *anchors: range) -> Footage:
+            if run not in solved:
+                footage = Footage(clip, run, [solution(anchor) for anchor in anchors])
+                with clip.clock.stage("inpaint", _overlap(run, clip.wanted) or frame):
+                    for window in windows(footage.holes_of_run()):
+                        self._fill(footage, window, path)
+                solved[run] = footage
+            return solved[run]
+
         for frame in clip.wanted:
+            first, middle, last = self._runs(clip, frame)
+            solved = {run: solved[run] for run in (first, middle, last) if run in solved}
+            path.forget_before(first.start - self.reach)
             if clip.hole(frame) is None:
                 yield Repair()
-                continue
-            start = frame - (frame - clip.shot.start) % self.block
-            edges = start, start + _ANCHOR, start + self.block, start + self.block + _ANCHOR
-            first, middle, last = (_overlap(range(*edges[i : i + 2]), clip.frames) for i in range(3))
-            solved = {run: solved[run] for run in (first, middle, last) if run in solved}
-            for run in (first,) if frame in first else (first, last, middle):
-                if run not in solved:
-                    with clip.clock.stage("inpaint", _overlap(run, clip.wanted) or frame):
-                        solved[run] = self._solve(
-                            clip, path, run, list(solved.values()) if run is middle else []
-                        )
-            yield Repair(solved[first if frame in first else middle].fills[frame])
+            else:
+                footage = solution(first) if frame in first else solution(middle, first, last)
+                yield Repair(footage.fills[frame])
 
-    def _solve(self, clip: Clip, path: CameraPath, run: range, anchors: list[Footage]) -> Footage:
-        searched = _overlap(range(run.start - self.reach, run.stop + self.reach), clip.frames)
-        footage = Footage(clip, run, anchors)
-        for window in windows(footage.holes_of_run()):
-            self._fill(footage, window, path.towards(run[len(run) // 2], searched))
-        return footage
+    def _runs(self, clip: Clip, frame: int) -> list[range]:
+        """Return the anchor of a frame's block, the rest of that block, and the next one's anchor.
 
-    def _fill(self, footage: Footage, window: Window, to_middle: dict[int, np.ndarray]) -> None:
-        holes = {frame: hole for frame in footage.run if (hole := footage.hole(frame, window.core)).any()}
+        An anchor is one patch long and solved on its own. The rest is solved between two anchors,
+        so that blocks join up and still none depends on the one before.
+        """
+        start = frame - (frame - clip.shot.start) % self.block
+        edges = start, start + self.patch_frames, start + self.block, start + self.block + self.patch_frames
+        return [_overlap(range(*ends), clip.frames) for ends in pairwise(edges)]
+
+    def _fill(self, footage: Footage, window: Window, path: CameraPath) -> None:
+        run = footage.run
+        holes = {frame: hole for frame in run if (hole := footage.hole(frame, window.core)).any()}
         if not holes:
             return
+        searched = _overlap(range(min(holes) - self.reach, max(holes) + 1 + self.reach), footage.clip.frames)
+        to_middle = path.towards((min(holes) + max(holes)) // 2, searched, window.core)
         alignment = Alignment(footage, window, to_middle, holes)
         settings = Settings(self.patch // 2, self.patch_frames // 2, self.texture, self.levels)
         pyramid = build_pyramid(*alignment.volumes(), settings)
-        effort = Effort(self.iterations, self.sweeps, self.spacing)
-        sources = solve(footage.clip.backend, pyramid, effort) if pyramid else None
-        for frame, values in alignment.samples(sources).items():
-            footage.fill(frame, window.core, values)
+        if pyramid:
+            effort = Effort(self.iterations, self.sweeps, self.spacing)
+            proposals = alignment.proposals(solve(footage.clip.backend, pyramid, effort))
+        else:  # nothing to copy from
+            proposals = {frame: footage.canvas(frame, window.core) for frame in holes}
+        for frame, proposal in proposals.items():
+            footage.fill(frame, window.core, proposal)
 
 
 def _overlap(first: range, second: range) -> range:

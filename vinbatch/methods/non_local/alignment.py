@@ -2,15 +2,25 @@
 
 import functools
 import operator
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.holes import bounds, grown
+from vinbatch.methods.non_local.camera import translation
 from vinbatch.methods.non_local.footage import Footage, Window
 
 _CUBIC_REACH = 2
+
+
+class _Copies(NamedTuple):
+    """Pixels x, y of the core, and the volume's frame and the point x, y there that each one copies."""
+
+    pixels: np.ndarray
+    indices: np.ndarray
+    points: np.ndarray
 
 
 class Alignment:
@@ -25,7 +35,9 @@ class Alignment:
         self._holes = holes
         extent = self._extent(to_middle, window.margin)
         self._size = extent.width, extent.height
-        self._to_volume = {frame: _shift(-extent.left, -extent.top) @ to_middle[frame] for frame in to_middle}
+        self._to_volume = {
+            frame: translation(-extent.left, -extent.top) @ to_middle[frame] for frame in to_middle
+        }
 
     def volumes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return (T, H, W, 3) uint8 RGB, where that is known, and where it is to be filled."""
@@ -41,28 +53,30 @@ class Alignment:
             if frame in self._holes:
                 hole = self._holes[frame] * np.uint8(255)
                 wanted[index] = self._warped(hole, frame, self._core, cv2.INTER_LINEAR, outside=0) > 0
-                wanted[(index, *self._hole_voxels(frame)[1])] = True
+                x, y = self._placed(frame, self._holes[frame])[2].T
+                wanted[index, y, x] = True
         return colours, known & ~wanted, wanted
 
-    def samples(self, sources: np.ndarray | None) -> dict[int, np.ndarray]:
-        """Return each frame's hole pixels, given the flat index of the voxel that each wanted one copies.
+    def proposals(self, sources: np.ndarray) -> dict[int, np.ndarray]:
+        """Return each frame's canvas of the core, given the flat index of the voxel that each one copies.
 
-        They are read from the pictures, not from the volume: at full depth, and resampled only once.
-        With no sources at all they are mid-grey.
+        Samples are read from the pictures, not from the volume: at full depth, and resampled only once.
         """
-        counts = [np.count_nonzero(hole) for hole in self._holes.values()]
-        values = np.full((sum(counts), self._footage.clip.layout.channels), 0.5, np.float32)
-        if sources is not None:
-            origins = [self._origins(frame, sources) for frame in self._holes]
-            indices, points = map(np.concatenate, zip(*origins, strict=True))
-            for index in np.unique(indices):
-                values[indices == index] = self._read(self._frames[index], points[indices == index])
-        return dict(zip(self._holes, np.split(values, np.cumsum(counts)[:-1]), strict=True))
+        copies = {frame: self._origins(frame, sources) for frame in self._holes}
+        canvases = {frame: self._footage.canvas(frame, self._core) for frame in self._holes}
+        indices = np.concatenate([copy.indices for copy in copies.values()])
+        points = np.concatenate([copy.points for copy in copies.values()])
+        values = np.empty((len(points), self._footage.clip.layout.channels), np.float32)
+        for index in np.unique(indices):
+            values[indices == index] = self._read(self._frames[index], points[indices == index])
+        for frame, (pixels, _, _) in copies.items():
+            canvases[frame][pixels[:, 1], pixels[:, 0]], values = np.split(values, [len(pixels)])
+        return canvases
 
     def _extent(self, to_middle: dict[int, np.ndarray], margin: int) -> Rect:
         """Return the part of the middle frame's plane that has the holes and their surroundings."""
         boxes = [
-            _image_of(bounds(hole), to_middle[frame] @ _shift(*self._core[:2]))
+            _image_of(bounds(hole), to_middle[frame] @ translation(*self._core[:2]))
             for frame, hole in self._holes.items()
         ]
         pictures = [_image_of(self._footage.clip.rect, matrix) for matrix in to_middle.values()]
@@ -75,22 +89,22 @@ class Alignment:
     def _warped(
         self, image: np.ndarray, frame: int, rect: Rect, interpolation: int, outside: int | None = None
     ) -> np.ndarray:
-        matrix = (self._to_volume[frame] @ _shift(rect.left, rect.top))[:2]
+        matrix = (self._to_volume[frame] @ translation(rect.left, rect.top))[:2]
         border = cv2.BORDER_REPLICATE if outside is None else cv2.BORDER_CONSTANT
         return cv2.warpAffine(image, matrix, self._size, None, interpolation, border, [outside or 0])
 
-    def _hole_voxels(self, frame: int) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
-        """Return the hole pixels' offsets x, y from their nearest voxels, and those voxels' rows and columns."""
-        pixels = np.argwhere(self._holes[frame])[:, ::-1] + self._core[:2]
-        points = _applied(self._to_volume[frame], pixels)
-        nearest = np.clip(np.rint(points), 0, np.subtract(self._size, 1)).astype(int)
-        return points - nearest, (nearest[:, 1], nearest[:, 0])
+    def _placed(self, frame: int, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return x, y of a mask's pixels in the core, of those points in the volume, and of their voxels."""
+        pixels = np.argwhere(mask)[:, ::-1]
+        points = _applied(self._to_volume[frame], pixels + self._core[:2])
+        return pixels, points, np.clip(np.rint(points), 0, np.subtract(self._size, 1)).astype(int)
 
-    def _origins(self, frame: int, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the volume's frame, and the point x, y in it, that each hole pixel copies."""
-        fractions, voxels = self._hole_voxels(frame)
-        index, y, x = np.unravel_index(sources[frame - self._frames[0]][voxels], sources.shape)
-        return index, np.column_stack([x, y]) + fractions
+    def _origins(self, frame: int, sources: np.ndarray) -> _Copies:
+        pixels, points, voxels = self._placed(frame, grown(self._holes[frame], 1))
+        chosen = sources[frame - self._frames[0], voxels[:, 1], voxels[:, 0]]
+        found = chosen >= 0
+        index, y, x = np.unravel_index(chosen[found], sources.shape)
+        return _Copies(pixels[found], index, np.column_stack([x, y]) + (points - voxels)[found])
 
     def _read(self, frame: int, points: np.ndarray) -> np.ndarray:
         rect = self._seen(frame)
@@ -109,10 +123,6 @@ def _cubic(canvas: np.ndarray, points: np.ndarray) -> np.ndarray:
     grid = np.resize(points.astype(np.float32), (-(-len(points) // row), row, 2))
     values = cv2.remap(canvas, grid, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
     return np.reshape(values, (-1, canvas.shape[2]))[: len(points)]
-
-
-def _shift(x: int, y: int) -> np.ndarray:
-    return np.array([[1.0, 0, x], [0, 1, y], [0, 0, 1]])
 
 
 def _applied(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:

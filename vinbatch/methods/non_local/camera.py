@@ -1,10 +1,12 @@
-"""The dominant motion along a shot."""
+"""The dominant motion around a hole, along a shot."""
 
 import numpy as np
 
+from vinbatch.job.geometry import Rect
 from vinbatch.methods.base import Clip
 from vinbatch.motion.registration import register
 
+_MARGIN = 64
 _STILL = 0.15  # pixels a frame: less than this is the registration's own noise
 _MOST_ZOOM = 2.0
 
@@ -15,32 +17,40 @@ class CameraPath:
     def __init__(self, clip: Clip, *, moving: bool) -> None:
         self._clip = clip
         self._moving = moving
-        self._steps: dict[int, np.ndarray] = {}
+        self._steps: dict[tuple[int, Rect], np.ndarray] = {}
 
-    def towards(self, middle: int, frames: range) -> dict[int, np.ndarray]:
+    def towards(self, middle: int, frames: range, hole: Rect) -> dict[int, np.ndarray]:
         """Return the 3 x 3 matrix that takes each of `frames` to `middle`, in the frames' order."""
-        self._steps = {
-            frame: step for frame, step in self._steps.items() if frame >= frames.start - len(frames)
-        }
+        rect = hole.padded(_MARGIN) & self._clip.rect
         chain = {middle: np.eye(3)}
         for frame in reversed(range(frames.start, middle)):
-            chain[frame] = _extended(chain[frame + 1], self._step(frame))
+            chain[frame] = _extended(chain[frame + 1], self._step(frame, rect))
         for frame in range(middle + 1, frames.stop):
-            chain[frame] = _extended(chain[frame - 1], np.linalg.pinv(self._step(frame - 1)))
+            chain[frame] = _extended(chain[frame - 1], np.linalg.pinv(self._step(frame - 1, rect)))
         return dict(sorted(chain.items()))
 
-    def _step(self, frame: int) -> np.ndarray:
-        if frame not in self._steps:
-            self._steps[frame] = self._measured(frame) if self._moving else np.eye(3)
-        return self._steps[frame]
+    def forget_before(self, frame: int) -> None:
+        self._steps = {key: step for key, step in self._steps.items() if key[0] >= frame}
 
-    def _measured(self, frame: int) -> np.ndarray:
+    def _step(self, frame: int, rect: Rect) -> np.ndarray:
+        if (frame, rect) not in self._steps:
+            self._steps[frame, rect] = self._measured(frame, rect) if self._moving else np.eye(3)
+        return self._steps[frame, rect]
+
+    def _measured(self, frame: int, rect: Rect) -> np.ndarray:
         clip, pair = self._clip, (frame, frame + 1)
         with clip.clock.stage("flow", min(max(frame, clip.wanted.start), clip.wanted.stop - 1)):
-            first, second = (clip.picture(each).grey8() for each in pair)
-            step = register(first, second, *map(clip.hole, pair))
-        corners = [(x, y, 1) for x in (0, clip.rect.width) for y in (0, clip.rect.height)]
-        return step if np.abs(corners @ (step - np.eye(3)).T).max() > _STILL else np.eye(3)
+            first, second = (clip.picture(each).grey8(rect) for each in pair)
+            holes = (None if hole is None else hole[rect.slices] for hole in map(clip.hole, pair))
+            step = register(first, second, *holes)
+        corners = np.array([(x, y, 1) for x in (0, rect.width) for y in (0, rect.height)])
+        if np.abs(corners @ step.T - corners).max() <= _STILL:
+            return np.eye(3)
+        return translation(rect.left, rect.top) @ step @ translation(-rect.left, -rect.top)
+
+
+def translation(x: int, y: int) -> np.ndarray:
+    return np.array([[1.0, 0, x], [0, 1, y], [0, 0, 1]])
 
 
 def _extended(transform: np.ndarray, step: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ import numpy as np
 
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.base import Clip, Fill
-from vinbatch.methods.holes import bounds, frame_of, pieces
+from vinbatch.methods.holes import bounds, frame_of, grown, pieces
+from vinbatch.motion.completion import harmonic
 
 _LEAST_MARGIN = 48
 _MARGIN_PER_DEPTH = 4
@@ -52,10 +53,14 @@ class Footage:
             np.copyto(canvas[part.slices], content, where=hole[part.slices][..., None])
         return canvas
 
-    def fill(self, frame: int, rect: Rect, values: np.ndarray) -> None:
-        """Give `values`, in raster order, to all that is still to be filled in `rect`."""
+    def fill(self, frame: int, rect: Rect, proposal: np.ndarray) -> None:
+        """Fill `rect` from a canvas that also proposes values for the rim of pixels around the hole.
+
+        What it gets wrong on the rim is spread inward and taken off, so that no seam shows.
+        """
         canvas, hole = self.canvas(frame, rect), self.hole(frame, rect)
-        canvas[hole] = values
+        membrane = harmonic(canvas - proposal, hole | ~grown(hole, 1))
+        canvas[hole] = proposal[hole] + membrane[hole]
         self.fills[frame].append(Fill(rect, canvas))
 
     def _given_hole(self, frame: int, rect: Rect) -> np.ndarray:
@@ -78,7 +83,8 @@ def windows(hole: np.ndarray) -> list[Window]:
         for tile in _tiles(frame_of(own), max(_TILE, 3 * margin)):
             tight = bounds(own[tile.slices])
             if not tight.empty:
-                found.append(Window(_moved(tight, box.left + tile.left, box.top + tile.top), margin))
+                core = _moved(tight, box.left + tile.left, box.top + tile.top)
+                found.append(Window(core.padded(1) & frame_of(hole), margin))
     return found
 
 

@@ -27,6 +27,7 @@ class Level:
     volume: np.ndarray
     usable: np.ndarray
     holes: np.ndarray  # the voxels to fill
+    with_rim: np.ndarray  # those, and their neighbours in the same frame
     touching: np.ndarray  # the centres of the patches that touch them
     radius: int
     frame_radius: int
@@ -124,11 +125,9 @@ def _level(
         flag = valued * np.uint8(VALUED)
         features = cv2.merge([rgb, np.ascontiguousarray(texture), *[np.zeros_like(flag)] * 2, flag])
         voxels[:] = cv2.copyTo(features, flag)
-    holes, touching = (
-        np.flatnonzero(np.pad(mask, border)).astype(np.int32)
-        for mask in (wanted, _grown(wanted, radius, frame_radius))
-    )
-    return Level(volume, usable, holes, touching, radius, frame_radius)
+    masks = wanted, _grown(wanted, min(radius, 1), 0), _grown(wanted, radius, frame_radius)
+    holes, with_rim, touching = (np.flatnonzero(np.pad(mask, border)).astype(np.int32) for mask in masks)
+    return Level(volume, usable, holes, with_rim, touching, radius, frame_radius)
 
 
 def _usable(known: np.ndarray, radius: int, frame_radius: int) -> np.ndarray:

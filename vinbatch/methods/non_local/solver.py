@@ -20,7 +20,7 @@ class Effort(NamedTuple):
 
 
 def solve(backend: Backend, pyramid: list[Level], effort: Effort) -> np.ndarray:
-    """Return (T, H, W) int32 that holds, at each voxel to fill, the flat index of the one it copies."""
+    """Return (T, H, W) int32: the flat index of the voxel that each in or beside a hole copies, else -1."""
     _reveal(pyramid[-1])
     field = _Field(backend, pyramid[-1], effort)
     field.peel()
@@ -40,14 +40,20 @@ def _reveal(level: Level) -> None:
 
 
 def _nearest_in_time(mask: np.ndarray, voxels: np.ndarray) -> np.ndarray:
-    """Return for each voxel the nearest one in `mask` with the same row and column, or -1."""
+    """Return for each voxel a near one in `mask` with the same row and column, or -1.
+
+    The change from the earlier to the later one travels across the hole: all at once it would show.
+    """
     area = mask[0].size
     frames, spots = np.divmod(voxels, area)
     spots, which = np.unique(spots, return_inverse=True)
     columns, numbers = mask.reshape(-1, area)[:, spots], np.arange(len(mask), dtype=np.int16)[:, None]
-    before = np.maximum.accumulate(np.where(columns, numbers, -len(mask)))[frames, which]
-    after = np.minimum.accumulate(np.where(columns, numbers, 2 * len(mask))[::-1])[::-1][frames, which]
-    nearest = np.where(frames - before <= after - frames, before, after)
+    before = np.maximum.accumulate(np.where(columns, numbers, -1))[frames, which]
+    after = np.minimum.accumulate(np.where(columns, numbers, len(mask))[::-1])[::-1][frames, which]
+    across = spots[which] % mask.shape[2]
+    turning = np.interp(across, (across.min(), across.max() + 1), (0.1, 0.9))
+    later = (before < 0) | ((after < len(mask)) & (frames - before > turning * (after - before)))
+    nearest = np.where(later, after, before)
     return np.where(columns.any(axis=0)[which], voxels + (nearest - frames) * area, -1)
 
 
@@ -98,10 +104,11 @@ class _Field:
 
     def best_sources(self) -> np.ndarray:
         level = self._level
-        found = self._backend[best_sources](self._holes, self._match, self._cost, *self._radii)
+        voxels = self._backend.upload(level.with_rim)
+        found = self._backend[best_sources](voxels, self._match, self._cost, *self._radii)
         places = level.places(self._backend.download(found))
-        sources = np.zeros(level.inner_shape, np.int32)
-        sources[tuple(level.places(level.holes))] = np.ravel_multi_index(tuple(places), sources.shape)
+        sources = np.full(level.inner_shape, -1, np.int32)
+        sources[tuple(level.places(level.with_rim))] = np.ravel_multi_index(tuple(places), sources.shape)
         return sources
 
     def _search(self, targets: DeviceArray) -> None:
