@@ -1,6 +1,6 @@
 """Time the report on a made-up archive against one plain grouped scan of the same rows.
 
-    python scripts/bench_report.py [--rows 10000000] [--segment-frames 500] [--keep DIR]
+    python scripts/bench_report.py [--rows 10000000] [--segment-frames 200] [--keep DIR]
 
 Each side runs in a process of its own, timed from after its imports. The report includes its page.
 """
@@ -13,6 +13,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from datetime import UTC, datetime
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -23,12 +24,55 @@ import pyarrow.parquet as pq
 
 from vinbatch.analytics.render.page import write_page
 from vinbatch.analytics.report import build_report
+from vinbatch.analytics.review import Reviewer
 from vinbatch.analytics.tables import STAGES, TIMINGS, write_attempts
+from vinbatch.job.item import Item
+from vinbatch.job.plan import Plan, Segment
 from vinbatch.job.records import AttemptRecord, Place
-from vinbatch.job.workdir import WorkDir
+from vinbatch.job.workdir import WorkDir, save
+from vinbatch.media.layout import Layout
+from vinbatch.media.picture import Picture
+from vinbatch.pipeline.splitting import DEFAULT_SEGMENT_FRAMES
 
 WORKERS = 64
 SEGMENTS_PER_ITEM = 40
+
+
+def reel_name(reel: int) -> str:
+    return f"out/reel-{reel}.mkv"
+
+
+def write_plan(work: WorkDir, reel: int, count: int) -> None:
+    """Plan a reel. The first holds the most visible shots, and gets crops of noise, which compress worst."""
+    folder = work.item(f"reel-{reel}")
+    segments = [
+        Segment(number=n, shot=n // 2, start=n * count, end=(n + 1) * count, scope=None, key=str(n))
+        for n in range(SEGMENTS_PER_ITEM)
+    ]
+    source = {
+        "item": Item(input=work.root),
+        "width": 1920,
+        "height": 1080,
+        "rate": Fraction(24),
+        "timecode": None,
+    }
+    split = {"frames": segments[-1].end, "shots": [], "segments": segments, "warnings": []}
+    save(folder.plan, Plan.model_validate({"name": reel_name(reel), "work_dir": work.root} | source | split))
+    for segment in segments if reel == 0 else ():
+        noise = Picture(
+            Layout("rgb"), tuple(np.random.default_rng(0).integers(0, 256, (3, 360, 480), np.uint8))
+        )
+        reviewer = Reviewer()
+        reviewer.see(segment.start, noise, noise, np.ones((360, 480), bool))
+        reviewer.save(folder.review(segment))
+
+
+def column(values: Any, kind: pa.DataType, count: int) -> pa.Array:
+    return (
+        pa.array(values, kind)
+        if isinstance(values, np.ndarray)
+        else pa.repeat(pa.scalar(values, kind), count)
+    )
 
 
 def segment_table(rng: np.random.Generator, attempt: AttemptRecord, stage_ms: np.ndarray) -> pa.Table:
@@ -50,10 +94,9 @@ def segment_table(rng: np.random.Generator, attempt: AttemptRecord, stage_ms: np
         "synthesised_pixels": holes // 4,
         "total_ms": stage_ms.sum(axis=0),
         "started_at": (attempt.started_at.timestamp() * 1e6 + elapsed).astype(np.int64),
-        "visibility": rng.random(count),
+        "visibility": rng.random(count) * (1 if attempt.item == reel_name(0) else 0.9),
     }
-    values = [columns[name] for name in TIMINGS.names]
-    return pa.table([v if isinstance(v, np.ndarray) else pa.repeat(v, count) for v in values], schema=TIMINGS)
+    return pa.table([column(columns[field.name], field.type, count) for field in TIMINGS], schema=TIMINGS)
 
 
 def make_archive(work: WorkDir, rows: int, segment_frames: int) -> None:
@@ -63,21 +106,24 @@ def make_archive(work: WorkDir, rows: int, segment_frames: int) -> None:
     attempts = []
     for index in range(rows // segment_frames):
         reel, segment = divmod(index, SEGMENTS_PER_ITEM)
+        if segment == 0:
+            write_plan(work, reel, segment_frames)
         worker = int(free_at.argmin())
         stage_ms = rng.lognormal(3, 0.5, (len(STAGES), segment_frames)) * rng.uniform(0.5, 2)
         place = Place("cpu", "cpu", f"node-{worker // 8}", f"worker-{worker}", 1, 0)
         when = datetime.fromtimestamp(free_at[worker], UTC), stage_ms.sum() / 1e3
-        task = f"out/reel-{reel}.mkv", "repair", segment, segment_frames
+        task = reel_name(reel), "repair", segment, segment_frames
         attempts.append(AttemptRecord("run", *task, 1, "done", None, place, *when))
         free_at[worker] += attempts[-1].seconds
         table = segment_table(rng, attempts[-1], stage_ms)
-        pq.write_table(table, work.timings / f"{index}.parquet", compression="zstd")
+        pq.write_table(table, work.timings / f"{index}.parquet")
     write_attempts(work, attempts)
 
 
 def plain_scan(work: WorkDir) -> None:
     sums = ", ".join(f"sum({stage}_ms)" for stage in (*STAGES, "total"))
     query = f"SELECT item, shot, count(*), {sums} FROM read_parquet(?) GROUP BY ALL"
+    duckdb.execute("SET enable_progress_bar = false")
     duckdb.execute(query, [str(work.timings / "*.parquet")]).fetchall()
 
 
@@ -96,7 +142,9 @@ def measure(job: Callable[[WorkDir], None], work: WorkDir) -> tuple[float, float
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--rows", type=int, default=10_000_000)
-    parser.add_argument("--segment-frames", type=int, default=500, help="rows in each file")
+    parser.add_argument(
+        "--segment-frames", type=int, default=DEFAULT_SEGMENT_FRAMES, help="rows in each file"
+    )
     parser.add_argument("--keep", type=Path, help="make the archive here, or use the one already here")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

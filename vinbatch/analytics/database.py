@@ -20,7 +20,8 @@ Row = dict[str, Any]
 _SETTINGS = {
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
-    "memory_limit": "1200MB",
+    "enable_external_file_cache": False,
+    "threads": min(os.cpu_count() or 1, 8),  # each holds buffers of its own
     "preserve_insertion_order": False,
 }
 

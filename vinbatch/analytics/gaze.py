@@ -89,6 +89,8 @@ def _read_points(path: Path, plans: dict[str, Planned]) -> list[_Point]:
             raise RefusedError(f"{path}: row {row.number}: {error}") from None
     if not points:
         raise RefusedError(f"{path}: holds no gaze points; write one on each row")
+    if not any(point.x > 1 or point.y > 1 for point in points):
+        raise RefusedError(f"{path}: no x or y is above 1; give them in pixels, not as shares of the picture")
     return points
 
 

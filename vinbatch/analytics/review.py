@@ -5,6 +5,7 @@ from __future__ import annotations
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -45,6 +46,15 @@ class Crops:
         raise RefusedError(f"{path}: format version {version} is from a newer vinbatch; upgrade to open it")
 
 
+class _Sighting(NamedTuple):
+    score: float
+    frame: int
+    before: Picture
+    after: Picture
+    hole: np.ndarray
+    spot: Rect
+
+
 class Reviewer:
     """Watches the repaired frames of one segment.
 
@@ -55,32 +65,29 @@ class Reviewer:
         self._quarter_turns = quarter_turns
         self._mirrored = mirrored
         self._previous: dict[int, Picture] = {}
-        self._highest = -np.inf
-        self._frame = 0
-        self._crops: list[np.ndarray] = []
+        self._worst: _Sighting | None = None
 
     def see(self, frame: int, before: Picture, after: Picture, hole: np.ndarray) -> float:
-        """Return the frame's visibility score. Frames come in order, and `after` must not change later."""
+        """Return the frame's visibility score. Frames come in order, and must not be changed later."""
         hole = np.ascontiguousarray(hole, dtype=bool)
-        score, bounds = most_visible(after, hole, self._previous.get(frame - 1))
+        score, spot = most_visible(after, hole, self._previous.get(frame - 1))
         self._previous = {frame: after}
-        if score > self._highest:
-            crop = self._setting(bounds, after.rect)
-            self._highest, self._frame = score, frame
-            mask = hole[crop.slices] * np.uint8(255)
-            self._crops = [_shrunk(image) for image in (_bgr(before, crop), mask, _bgr(after, crop))]
+        if self._worst is None or score > self._worst.score:
+            self._worst = _Sighting(score, frame, before, after, hole, spot)
         return score
 
     def save(self, path: Path) -> None:
         """Store the crops of the most visible repair, if any frame was seen."""
-        if not self._crops:
+        if (worst := self._worst) is None:
             return
-        before, mask, after = map(self._as_shown, self._crops)
+        crop = self._setting(_bounds(worst.hole, worst.spot, worst.after.rect), worst.after.rect)
+        images = _bgr(worst.before, crop), worst.hole[crop.slices] * np.uint8(255), _bgr(worst.after, crop)
+        before, mask, after = (self._as_shown(_shrunk(image)) for image in images)
         with atomic(path, durable=False) as partial, partial.open("wb") as file:
             np.savez(
                 file,
                 version=FORMAT_VERSION,
-                frame=self._frame,
+                frame=worst.frame,
                 before=cv2.imencode(".jpg", before, _JPEG)[1],
                 mask=cv2.imencode(".png", (mask > 0) * np.uint8(255), [cv2.IMWRITE_PNG_BILEVEL, 1])[1],
                 after=cv2.imencode(".jpg", after, _JPEG)[1],
@@ -89,7 +96,7 @@ class Reviewer:
     def _setting(self, bounds: Rect, picture: Rect) -> Rect:
         """Return a crop around `bounds` that shows as 4:3, where the picture has room for one."""
         across, down = _SMALLEST_CROP[::-1] if self._quarter_turns % 2 else _SMALLEST_CROP
-        scale = max(1.0, 1.6 * bounds.width / across, 1.6 * bounds.height / down)
+        scale = max(1.0, 1.4 * bounds.width / across, 1.4 * bounds.height / down)
         width, height = min(round(across * scale), picture.width), min(round(down * scale), picture.height)
         left = min(max((bounds.left + bounds.right - width) // 2, 0), picture.width - width)
         top = min(max((bounds.top + bounds.bottom - height) // 2, 0), picture.height - height)
@@ -98,6 +105,13 @@ class Reviewer:
     def _as_shown(self, image: np.ndarray) -> np.ndarray:
         turned = np.rot90(image, self._quarter_turns)
         return np.ascontiguousarray(turned[:, ::-1] if self._mirrored else turned)
+
+
+def _bounds(hole: np.ndarray, spot: Rect, picture: Rect) -> Rect:
+    """Return the bounds of the hole about a spot: all of a logo, but only a stretch of a scratch."""
+    reach = spot.padded(4 * spot.width) & picture
+    x, y, width, height = cv2.boundingRect(hole[reach.slices].astype(np.uint8))
+    return Rect(reach.left + x, reach.top + y, reach.left + x + width, reach.top + y + height)
 
 
 def _bgr(picture: Picture, crop: Rect) -> np.ndarray:

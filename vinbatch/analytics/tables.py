@@ -89,7 +89,7 @@ def as_utf8(name: str) -> str:
 def _write(path: Path, table: pa.Table) -> None:
     # Arrow cannot open a path that is not UTF-8, but Python can.
     with atomic(path) as partial, partial.open("wb") as file:
-        pq.write_table(table, file, compression="zstd")
+        pq.write_table(table, file)
 
 
 def _table(schema: pa.Schema, rows: list[dict[str, Any]]) -> pa.Table:
