@@ -183,7 +183,9 @@ inline int __float_as_int(float x) { return emulator::bits<int>(x); }
 inline unsigned __float_as_uint(float x) { return emulator::bits<unsigned>(x); }
 inline float __int_as_float(int x) { return emulator::bits<float>(x); }
 inline float __uint_as_float(unsigned x) { return emulator::bits<float>(x); }
-inline int __float2int_rz(float x) { return x != x ? 0 : int(max(min(double(x), 2147483647.), -2147483648.)); }
+inline int __float2int_rz(float x) {
+    return x != x ? 0 : int(max(min(double(x), 2147483647.), -2147483648.));
+}
 inline int __float2int_rn(float x) { return __float2int_rz(rintf(x)); }
 inline int __float2int_rd(float x) { return __float2int_rz(floorf(x)); }
 

@@ -77,7 +77,8 @@ void prepare(int number) {
 }
 
 uint3 unravel(unsigned long number, uint3 size) {
-    return {unsigned(number % size.x), unsigned(number / size.x % size.y), unsigned(number / size.x / size.y)};
+    const unsigned long row = number / size.x;
+    return {unsigned(number % size.x), unsigned(row % size.y), unsigned(row / size.y)};
 }
 
 // Visits 0 to count - 1 in the launch's order. A prime stride from a random start is a permutation.

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import ndimage
 
 from tests.emulator import emulated_gpu
 from tests.methods.clips import box, pan, repaired, texture
 from vinbatch.job.errors import RefusedError
+from vinbatch.kernels.table import REFERENCE
 from vinbatch.methods import create_method
 from vinbatch.methods.non_local.footage import windows
 
@@ -99,3 +102,17 @@ def test_a_long_hole_is_covered_by_windows_of_bounded_size():
         hole[window.core.slices] = False
     assert not hole.any()
     assert max(max(window.core.width, window.core.height) for window in found) < 700
+
+
+@settings(max_examples=25)
+@given(st.data())
+def test_any_hole_in_any_small_shot_is_filled_as_the_reference_kernels_fill_it(data):
+    shape = [data.draw(st.integers(1, most)) for most in (7, 24, 24)]
+    rng = np.random.default_rng(data.draw(st.integers(0, 99)))
+    holes = box(shape, *rng.integers(0, shape[1:]), *rng.integers(1, 14, 2))
+    holes = holes ^ (rng.random(shape) < data.draw(st.sampled_from([0, 0.01, 0.3])))
+    sizes = {name: data.draw(st.sampled_from([3, 5])) for name in ("patch", "patch_frames")}
+    chosen = method(**sizes, spacing=data.draw(st.integers(2, 4)), iterations=2, sweeps=1)
+    clean = pan(*shape)
+    expected = repaired(chosen, clean, holes, backend=REFERENCE)
+    np.testing.assert_array_equal(repaired(chosen, clean, holes), expected)

@@ -11,6 +11,7 @@ from vinbatch.kernels.reference.patchmatch import CHANNELS, NEIGHBOURS, WORST, p
 
 _LOW_32 = 0xFFFFFFFF
 _NEIGHBOURS = np.array(NEIGHBOURS)
+_signed: Any = np.int64  # one integer type for all indices, so that each helper is compiled once
 
 
 def patch_match(
@@ -75,7 +76,7 @@ def _run_distance(_: Any, words: Any, target: Any, source: Any, count: Any) -> A
     return types.int32(words, types.int64, types.int64, count), generate
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@njit(cache=True, nogil=True)
 def _distance(words: np.ndarray, target: int, source: int, rows: np.ndarray, width: int, limit: int) -> int:
     """Return the patches' squared distance, or give up once it has reached `limit`."""
     total = 0
@@ -105,9 +106,9 @@ def _near(centre: int, span: int, size: int, bits: int) -> int:
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def _place(voxel: int, height: int, width: int) -> tuple[int, int, int]:
-    line = np.int64(np.uint32(voxel) // np.uint32(width))
-    frame = np.int64(np.uint32(line) // np.uint32(height))
-    return frame, line - frame * height, voxel - line * width  # type: ignore[return-value]
+    line = _signed(np.uint32(voxel) // np.uint32(width))
+    frame = _signed(np.uint32(line) // np.uint32(height))
+    return frame, line - frame * height, voxel - line * width
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -129,13 +130,13 @@ def _patch_match(
     strides = lines * columns, columns, 1
     # Between sweeps `cost` holds the whole distance, which saves measuring it again.
     for own in targets:
-        cost[own] = _distance(words, own, np.int64(match[own]), rows, width, _LOW_32)
+        cost[own] = _distance(words, own, _signed(match[own]), rows, width, _LOW_32)
     for turn in range(2 * sweeps):
         for own in targets:
-            place = _place(np.int64(own), lines, columns)
+            place = _place(_signed(own), lines, columns)
             if (place[0] // spacing + place[1] // spacing + place[2] // spacing + turn) & 1:
                 continue
-            best, least, refused = np.int64(match[own]), np.int64(cost[own]), -1
+            best, least, refused = _signed(match[own]), _signed(cost[own]), -1
             state = (own * 0x9E3779B1 + (seed + turn // 2) * 0x85EBCA6B) & _LOW_32
             attempt, window = 0, span
             while least and (attempt <= len(_NEIGHBOURS) or window):
@@ -181,7 +182,7 @@ def _vote(
             measured += price >= 0
         scale = (185 << 24) // (spent // max(measured, 1) + 1)
         # Neighbouring patches mostly propose the same voxel, which is then read once for all of them.
-        source, pending, total = np.int64(match[own]), 0 if measured else 1, 0
+        source, pending, total = _signed(match[own]), 0 if measured else 1, 0
         sums[:] = 0
         for offset in offsets:
             centre = np.uint64(own + offset)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import cast
 
 import cupy
 import numpy as np
@@ -46,7 +45,7 @@ class GpuBackend(Backend):
         super().__init__("gpu", "cuda", card["name"].decode())
 
     def __getitem__(self, function: Kernel) -> Kernel:
-        return cast(Kernel, _device_faults()(super().__getitem__(function)))
+        return _device_faults()(super().__getitem__(function))
 
     def compile(self) -> None:
         """Compile every family now, so that one which this card cannot run shows before any work."""

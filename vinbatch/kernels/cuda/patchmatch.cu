@@ -28,8 +28,10 @@ struct Geometry {
 
     // Fills a table in shared memory with the offsets of a patch's voxels from its centre.
     __device__ void tabulate(int* offsets) const {
-        for (int i = threadIdx.x; i < patch_voxels(); i += blockDim.x)
-            offsets[i] = flat(i / side() / side() - frame_radius, i / side() % side() - radius, i % side() - radius);
+        for (int i = threadIdx.x; i < patch_voxels(); i += blockDim.x) {
+            const int row = i / side();
+            offsets[i] = flat(row / side() - frame_radius, row % side() - radius, i % side() - radius);
+        }
         __syncthreads();
     }
 };
@@ -92,7 +94,8 @@ extern "C" __global__ void improve_matches(const Voxel* __restrict__ volume, con
     for (int i = 0; i < NEIGHBOURS; ++i) {
         const int axis = NEIGHBOUR_AXIS[i], distance = NEIGHBOUR_DISTANCE[i] * spacing;
         const int t = axis == 0 ? distance : 0, y = axis == 1 ? distance : 0, x = axis == 2 ? distance : 0;
-        if (unsigned(at.z + t) >= frames || unsigned(at.y + y) >= lines || unsigned(at.x + x) >= columns) continue;
+        if (unsigned(at.z + t) >= frames || unsigned(at.y + y) >= lines || unsigned(at.x + x) >= columns)
+            continue;
         const int step = geometry.flat(t, y, x), theirs = match[own + step];
         if (theirs >= 0) consider(theirs - step);
     }
@@ -111,7 +114,8 @@ extern "C" __global__ void improve_matches(const Voxel* __restrict__ volume, con
 }
 
 // Returns the change in the first three features.
-__device__ int vote_on(int own, Voxel* volume, const int* match, const int* cost, const int* offsets, int voxels) {
+__device__ int vote_on(int own, Voxel* volume, const int* match, const int* cost, const int* offsets,
+                       int voxels) {
     long long spent = 0;
     int measured = 0;
     for (int i = 0; i < voxels; ++i) {
@@ -123,7 +127,8 @@ __device__ int vote_on(int own, Voxel* volume, const int* match, const int* cost
     int sums[CHANNELS] = {}, total = 0;
     const auto add = [&](Voxel voxel, int weight) {
 #pragma unroll
-        for (int c = 0; c < CHANNELS; ++c) sums[c] += weight * ((c < 4 ? voxel.x : voxel.y) >> c % 4 * 8 & 255);
+        for (int c = 0; c < CHANNELS; ++c)
+            sums[c] += weight * ((c < 4 ? voxel.x : voxel.y) >> c % 4 * 8 & 255);
         total += weight;
     };
     if (!measured) add(volume[match[own]], 1);
@@ -136,7 +141,8 @@ __device__ int vote_on(int own, Voxel* volume, const int* match, const int* cost
 
     Voxel mean = make_uint2(0, 0);
 #pragma unroll
-    for (int c = 0; c < CHANNELS; ++c) (c < 4 ? mean.x : mean.y) |= unsigned((sums[c] + total / 2) / total) << c % 4 * 8;
+    for (int c = 0; c < CHANNELS; ++c)
+        (c < 4 ? mean.x : mean.y) |= unsigned((sums[c] + total / 2) / total) << c % 4 * 8;
     const unsigned changes = __vabsdiffu4(mean.x, volume[own].x);
     volume[own] = mean;
     return __dp4a(changes, 0x00010101u, 0u);
@@ -149,15 +155,16 @@ extern "C" __global__ void vote(Voxel* volume, const int* __restrict__ holes, in
     extern __shared__ int offsets[];
     const Geometry geometry{lines, columns, radius, frame_radius};
     geometry.tabulate(offsets);
-    const int number = thread_index();
-    const int mine = number < count ? vote_on(holes[number], volume, match, cost, offsets, geometry.patch_voxels()) : 0;
+    const int number = thread_index(), voxels = geometry.patch_voxels();
+    const int mine = number < count ? vote_on(holes[number], volume, match, cost, offsets, voxels) : 0;
     const unsigned long long sum = block_sum(mine);
     if (threadIdx.x == 0) atomicAdd(change, sum);
 }
 
-extern "C" __global__ void best_sources(const int* __restrict__ holes, int count, const int* __restrict__ match,
-                                        const int* __restrict__ cost, int lines, int columns, int radius,
-                                        int frame_radius, int* __restrict__ sources) {
+extern "C" __global__ void best_sources(const int* __restrict__ holes, int count,
+                                        const int* __restrict__ match, const int* __restrict__ cost,
+                                        int lines, int columns, int radius, int frame_radius,
+                                        int* __restrict__ sources) {
     extern __shared__ int offsets[];
     const Geometry geometry{lines, columns, radius, frame_radius};
     geometry.tabulate(offsets);

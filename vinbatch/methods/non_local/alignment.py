@@ -121,7 +121,7 @@ class Alignment:
 def _cubic(canvas: np.ndarray, points: np.ndarray) -> np.ndarray:
     row = 1024  # OpenCV takes no map with a side of 32,767 or more
     grid = np.resize(points.astype(np.float32), (-(-len(points) // row), row, 2))
-    values = cv2.remap(canvas, grid, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+    values = cv2.remap(canvas, grid, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
     return np.reshape(values, (-1, canvas.shape[2]))[: len(points)]
 
 

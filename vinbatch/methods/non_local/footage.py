@@ -7,8 +7,8 @@ import numpy as np
 
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.base import Clip, Fill
-from vinbatch.methods.holes import bounds, frame_of, grown, pieces
-from vinbatch.motion.completion import harmonic
+from vinbatch.methods.exemplar.tone import levelled, rim_of
+from vinbatch.methods.holes import bounds, frame_of, pieces
 
 _LEAST_MARGIN = 48
 _MARGIN_PER_DEPTH = 4
@@ -59,8 +59,7 @@ class Footage:
         What it gets wrong on the rim is spread inward and taken off, so that no seam shows.
         """
         canvas, hole = self.canvas(frame, rect), self.hole(frame, rect)
-        membrane = harmonic(canvas - proposal, hole | ~grown(hole, 1))
-        canvas[hole] = proposal[hole] + membrane[hole]
+        canvas[hole] = levelled(proposal, canvas, rim_of(hole))[hole]
         self.fills[frame].append(Fill(rect, canvas))
 
     def _given_hole(self, frame: int, rect: Rect) -> np.ndarray:

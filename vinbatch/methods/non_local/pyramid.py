@@ -47,8 +47,8 @@ class Level:
         return self.touching[(self.on_lattice(places, spacing) == places).all(axis=0)]
 
     def on_lattice(self, places: np.ndarray, spacing: int) -> np.ndarray:
-        """Round places down to a lattice, which is never so wide that it leaves a voxel under no patch."""
-        return places - places % np.minimum(spacing, self.border + 1)
+        """Round places down to a lattice, except along an axis where its patches would not meet."""
+        return places - places % np.where(spacing <= self.border + 1, spacing, 1)
 
     def places(self, voxels: np.ndarray) -> np.ndarray:
         """Return the (3, N) frames, rows and columns of flat indices, not counting the padding."""
@@ -91,7 +91,7 @@ def _depth(wanted: np.ndarray, patch: int) -> int:
 def _fitting_radii(known: np.ndarray, settings: Settings) -> tuple[int, int]:
     """Shorten the patch, then narrow it, until enough of them fit in what is known."""
     radius, frame_radius = settings.radius, settings.frame_radius
-    enough = min(_FEWEST_SOURCES, np.count_nonzero(known))
+    enough = min(_FEWEST_SOURCES, int(np.count_nonzero(known)))
     while np.count_nonzero(_usable(known, radius, frame_radius)) < enough:
         radius, frame_radius = (radius, frame_radius - 1) if frame_radius else (radius - 1, 0)
     return radius, frame_radius

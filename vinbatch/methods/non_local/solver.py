@@ -54,7 +54,7 @@ def _nearest_in_time(mask: np.ndarray, voxels: np.ndarray) -> np.ndarray:
     turning = np.interp(across, (across.min(), across.max() + 1), (0.1, 0.9))
     later = (before < 0) | ((after < len(mask)) & (frames - before > turning * (after - before)))
     nearest = np.where(later, after, before)
-    return np.where(columns.any(axis=0)[which], voxels + (nearest - frames) * area, -1)
+    return np.where((before >= 0) | later, voxels + (nearest - frames) * area, -1)
 
 
 class _Field:
@@ -65,7 +65,7 @@ class _Field:
     ) -> None:
         self._backend, self._level, self._sweeps = backend, level, effort.sweeps
         self._radii = level.radius, level.frame_radius
-        self._spacing = effort.spacing
+        self._spacing = min(effort.spacing, level.radius + 1)
         self._lattice = level.lattice(self._spacing)
         self._span = _REFINING_SPAN if coarser else max(level.usable.shape)
         self._seed = 0
