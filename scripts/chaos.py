@@ -64,7 +64,7 @@ def main() -> None:
     kills = deque((victim, chance.choice(PHASES)) for victim in victims)
     made: Counter[Kill] = Counter()
     with tempfile.TemporaryDirectory() as folder, local_cluster(num_cpus=0) as cluster:
-        batch = ReelBatch(Path(folder), reels=6, shots=2)
+        batch = ReelBatch(Path(folder), reels=8, shots=1)
         for _ in range(NODES):
             cluster.add_node()
         jobs = 0

@@ -63,6 +63,8 @@ class Job:
             assert np.array_equal(read_rgb(output), expected), output
         timings = pq.read_table(self.work / "timings", columns=["item", "frame"]).to_pydict()
         rows = Counter(zip(timings["item"], timings["frame"], strict=True))
-        assert (len(rows), set(rows.values())) == (len(self.outputs) * self._batch.frames, {1})
-        assert sorted(self.outputs[0].parent.iterdir()) == sorted(self.outputs)
-        assert not list(self.work.glob("items/*/segments/*"))
+        assert (len(rows), set(rows.values())) == (len(self.outputs) * self._batch.frames, {1}), rows
+        left_over = {*self.outputs[0].parent.iterdir(), *self.work.glob("items/*/segments/*")} - {
+            *self.outputs
+        }
+        assert not left_over, left_over

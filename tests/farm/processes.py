@@ -46,5 +46,5 @@ def listeners(processes):
 
 
 def _ask(method):
-    with suppress(psutil.NoSuchProcess):
+    with suppress(psutil.Error):
         return method()

@@ -8,10 +8,13 @@ from pathlib import Path
 
 import psutil
 import pyarrow.parquet as pq
+import pytest
 
 from tests.farm.cluster import GUARD
-from tests.farm.processes import alive, listeners, title
+from tests.farm.processes import alive, listeners, title, wait_for
 from tests.farm.tasks import Recorder, Segment, Signalling, item, run
+from vinbatch.farm.local import start_node
+from vinbatch.farm.pool import PoolLostError
 
 
 class Inspector(Recorder):
@@ -56,6 +59,14 @@ def test_the_guard_stops_an_address_beyond_loopback(tmp_path):
     variables = {"PYTHONPATH": str(GUARD), "VINBATCH_TEST_GUARD_LOG": str(tmp_path / "log")}
     assert subprocess.run([sys.executable, "-c", program], env=os.environ | variables).returncode
     assert "stopped 192.0.2.1" in (tmp_path / "log").read_text()
+
+
+def test_a_ray_that_fails_to_start_says_why_and_leaves_nothing(guard_log):
+    with start_node("token", object_store_memory=1) as node:
+        folder = node.process.args[4]
+        with pytest.raises(PoolLostError, match=r"Ray did not start: .*object store"):
+            _ = node.address
+    wait_for(lambda: not [process for process in psutil.process_iter() if folder in title(process)])
 
 
 def test_a_segment_that_crashes_its_process_fails_its_own_item_only(tmp_path, guard_log):
