@@ -54,7 +54,7 @@ def _nearest_in_time(mask: np.ndarray, voxels: np.ndarray) -> np.ndarray:
     turning = np.interp(across, (across.min(), across.max() + 1), (0.1, 0.9))
     later = (before < 0) | ((after < len(mask)) & (frames - before > turning * (after - before)))
     nearest = np.where(later, after, before)
-    return np.where((before >= 0) | later, voxels + (nearest - frames) * area, -1)
+    return np.where(nearest < len(mask), voxels + (nearest - frames) * area, -1)
 
 
 class _Field:
