@@ -1,0 +1,73 @@
+"""The `graphcut` method: each pixel of a hole is copied from one of a window of registered frames."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from pydantic import Field
+
+from vinbatch.job.geometry import Rect
+from vinbatch.media.window import Recent
+from vinbatch.methods.base import Clip, Context, Fill, Method, Repair
+from vinbatch.methods.graphcut.energy import Candidate, Cells, candidate, energy
+from vinbatch.methods.graphcut.expansion import cheapest_labels
+from vinbatch.methods.sources import Collage, Source, in_turn, previews_of, registered, sides
+from vinbatch.motion.planes import Planes
+from vinbatch.motion.previews import Preview, look_up
+
+
+class GraphCut(Method):
+    """Stitches a hole from registered frames, with the seams where they show least (Ebdelli 2014)."""
+
+    reach: int = Field(24, ge=1, le=200, description="How many frames away sources may be.")
+    frames: int = Field(8, ge=1, le=30, description="Frames used on each side, spread over the reach.")
+    regions: int = Field(3, ge=1, le=8, description="Most regions with a homography of their own.")
+    alpha: float = Field(10, ge=0, le=100, description="Weight of the smoothness term.")
+    guide: float = Field(0.3, ge=0, le=10, description="Weight of the guide term.")
+    iterations: int = Field(2, ge=1, le=20, description="Most sweeps of expansion moves over all labels.")
+
+    @property
+    def context(self) -> Context:
+        return Context(self.reach, self.reach)
+
+    def repair(self, clip: Clip) -> Iterator[Repair]:
+        previews = previews_of(clip)
+        return in_turn(
+            clip, lambda frame: previews.forget(frame - self.reach), partial(self._fill, clip, previews)
+        )
+
+    def _fill(
+        self, clip: Clip, previews: Recent[Preview], frame: int, rect: Rect, past: Source | None
+    ) -> tuple[Fill, int]:
+        collage = Collage(clip, frame, rect)
+        cells = Cells(rect, collage.hole, previews[frame].factor)
+        with clip.clock.stage("flow", frame):
+            candidates = self._candidates(clip, previews, frame, rect, cells)
+        before = next((each.matrix for each in candidates if each.frame == frame - 1), None)
+        if candidates:
+            guide = Collage(clip, frame, rect)
+            if past and before is not None:
+                guide.take(past, before)
+            colours = look_up(clip.layout.to_rgb8(guide.completed()), cells.in_crop).astype(np.float32)
+            costs, painted = energy(cells, candidates, colours, self.guide, self.alpha)
+            labels = cheapest_labels(cells.lattice, costs, painted, self.alpha / cells.size, self.iterations)
+            chosen = labels[cells.of_pixels(collage.points)]
+            for label in np.unique(chosen[chosen < len(candidates)]):
+                each = candidates[label]
+                collage.take(Source.of(clip, each.frame), each.matrix, chosen == label)
+        recovered = collage.covered
+        if past and before is not None:
+            collage.take(past, before)
+        return Fill(rect, collage.completed()), recovered
+
+    def _candidates(
+        self, clip: Clip, previews: Recent[Preview], frame: int, rect: Rect, cells: Cells
+    ) -> list[Candidate]:
+        planes = Planes(previews[frame], rect, self.regions)
+        found = [
+            candidate(cells, other, previews[other], plane, planes)
+            for side in sides(clip, frame, self.frames, self.reach)
+            for other, own in registered(planes, previews, frame, side)
+            for plane in own
+        ]
+        return [each for each in found if each.frame == frame - 1 or (each.seen & ~cells.ring).any()]
