@@ -3,25 +3,28 @@
 import cv2
 import numpy as np
 
+from vinbatch.kernels.reference.tracing import CELL
 from vinbatch.kernels.table import Backend
-from vinbatch.motion.matching import CELL, Matches
+from vinbatch.motion.matching import Matches
 from vinbatch.motion.springs import Springs, differences
 from vinbatch.motion.warping import grid
 
-_ROUNDS = 3
+_ROUNDS = 2
 _EDGE = 0.3  # pixels of difference between neighbouring cells at which a motion edge begins
 _STRAY = 0.7  # pixels by which a match may differ from the flow before it counts less
-_DATA = 1.0
 _LAYER_TOLERANCE = 1.0  # pixels by which the dominant layer may differ from an affine motion
 _LAYER_DATA = 0.3
 _FEWEST_CELLS = 12
+_SHIFT_TRIALS = 16
+_MOST_STRETCH = 0.3
+_DAMPING = np.diag([1e3, 1e3, 1e-3])  # keeps a fit to cells in a line from tilting
 
 
 def local_flow(matches: Matches, domain: np.ndarray, backend: Backend) -> np.ndarray:
     """Return the flow of whatever is nearest. It keeps motion edges, by minimising total variation."""
     measured = matches.flow
-    trust = _DATA * matches.sharpness()[0] + np.float32(1e-4)
-    flow = Springs(backend, domain, trust).solve(trust * measured)
+    trust = matches.sharpness()[0] + np.float32(1e-4)
+    flow = Springs(backend, domain, trust).solve(trust * measured, cycles=1)
     for _ in range(_ROUNDS):
         ground = trust / np.sqrt(1 + _length2(measured - flow) / _STRAY**2)
         links = 1 / np.sqrt(1 + _length2(differences(flow)) / _EDGE**2)
@@ -54,13 +57,39 @@ def _affine_flow(flow: np.ndarray, trust: np.ndarray) -> np.ndarray | None:
         return None
     sound = trust > 0.2 * np.median(trust[measured])
     positions = grid(*trust.shape) * CELL
-    starts = positions[sound]
+    places, steps = np.vstack([positions[sound].T, np.ones(sound.sum())]), flow[:, sound]
+    # A stretch can bridge two layers on opposite sides of the hole, so a plain shift competes with it.
+    fits = [_refined(start, places, steps) for start in (_commonest_shift(steps), *_consensus(places, steps))]
+    matrix = max(fits, key=lambda fit: _agreement(fit @ places - steps).sum())
+    return np.ascontiguousarray(cv2.transform(positions, matrix).transpose(2, 0, 1))
+
+
+def _commonest_shift(steps: np.ndarray) -> np.ndarray:
+    trials = steps[:, :: max(1, steps.shape[1] // _SHIFT_TRIALS)]
+    best = _agreement(trials[..., None] - steps[:, None]).sum(axis=1).argmax()
+    return np.column_stack([np.zeros((2, 2)), trials[:, best]])
+
+
+def _consensus(places: np.ndarray, steps: np.ndarray) -> list[np.ndarray]:
+    starts, ends = (np.ascontiguousarray(points.T, np.float32) for points in (places[:2], places[:2] + steps))
     matrix, _ = cv2.estimateAffine2D(
-        starts, starts + flow[:, sound].T, ransacReprojThreshold=_LAYER_TOLERANCE, maxIters=100, refineIters=3
+        starts, ends, ransacReprojThreshold=_LAYER_TOLERANCE, maxIters=100, refineIters=0
     )
-    if matrix is None or not np.abs(matrix[:, :2] - np.eye(2)).max() < 0.3:
-        return None
-    return np.ascontiguousarray(cv2.transform(positions, matrix - np.eye(2, 3)).transpose(2, 0, 1))
+    plausible = matrix is not None and np.abs(matrix[:, :2] - np.eye(2)).max() < _MOST_STRETCH
+    return [matrix - np.eye(2, 3)] if plausible else []
+
+
+def _refined(matrix: np.ndarray, places: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Fit the 2 x 3 matrix that gives the steps, to the cells that roughly agree with it already."""
+    for _ in range(3):
+        errors = steps - matrix @ places
+        weighted = places * _agreement(errors / 2)
+        matrix = matrix + np.linalg.solve(weighted @ places.T + _DAMPING, weighted @ errors.T).T
+    return matrix
+
+
+def _agreement(errors: np.ndarray) -> np.ndarray:
+    return np.square(np.maximum(1 - np.square(errors).sum(axis=0) / _LAYER_TOLERANCE**2, 0))
 
 
 def _length2(vectors: np.ndarray) -> np.ndarray:

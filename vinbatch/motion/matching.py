@@ -5,10 +5,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from vinbatch.kernels.reference.tracing import PATCH, SUBPIXELS, match_patches
+from vinbatch.kernels.reference.tracing import CELL, PATCH, SUBPIXELS, match_patches
 from vinbatch.kernels.table import Backend
-
-CELL = 4  # pixels between patches; flow is kept as one step for each such square
 
 _BORDER = PATCH + 2
 # Where, in cells, a patch looks for other motions to try. The first is its own.
@@ -42,7 +40,7 @@ class Matches(NamedTuple):
     def sharpness(self) -> tuple[np.ndarray, np.ndarray]:
         """Return how well each step is pinned down, in its best and its worst direction."""
         xx, xy, yy = self.tensor / ((self.variance + 4) * PATCH**2)
-        mean, spread = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+        mean, spread = (xx + yy) / 2, cv2.magnitude((xx - yy) / 2, xy)
         return mean + spread, np.maximum(mean - spread, 0)
 
     def misfit(self, flow: np.ndarray) -> np.ndarray:

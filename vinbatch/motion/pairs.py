@@ -5,6 +5,7 @@ import numpy as np
 
 from vinbatch.job.clock import Clock
 from vinbatch.media.window import Recent, Window
+from vinbatch.motion.blind import dense_flow
 
 _WORKING_PIXELS = 500_000
 _SMALLEST_SIDE = 32
@@ -24,8 +25,7 @@ class PairFlows:
         known = self._from[frame]
         if other not in known:
             with self._clock.stage("flow", frame):
-                solver = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
-                known[other] = solver.calc(self.grey[frame], self.grey[other], None)  # type: ignore[call-overload]
+                known[other] = dense_flow(self.grey[frame], self.grey[other])
         return known[other]
 
     def full(self, frame: int, other: int) -> np.ndarray:

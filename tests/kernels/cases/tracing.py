@@ -1,6 +1,6 @@
 import numpy as np
 
-from vinbatch.kernels.reference.tracing import PATCH, PHASES, SUBPIXELS, TAPS
+from vinbatch.kernels.reference.tracing import CELL, PATCH, PHASES, SUBPIXELS, TAPS
 
 
 def match_patches(rng):
@@ -18,24 +18,14 @@ def match_patches(rng):
 
 
 def follow(rng):
-    for width, height, cell, count in [(1, 1, 4, 5), (37, 22, 4, 300), (50, 64, 12, 200), (8, 8, 4, 0)]:
-        cells = -(-height // cell), -(-width // cell)
+    for width, height, count in [(1, 1, 5), (37, 22, 300), (48, 64, 200), (8, 8, 0)]:
+        cells = -(-height // CELL), -(-width // CELL)
         points = (rng.uniform(-1, 1, (count, 2)) + rng.random((count, 2)) * (width, height)).astype(
             np.float32
         )
         steps = rng.choice(np.uint8([0, 0, 0, 2, 255]), count)
         flow = rng.normal(0, 3, (*cells, 2)).astype(np.float32)
-        hidden = rng.random((height // 2 + 1, width // 2 + 1)) < 0.6
-        yield (
-            points,
-            steps,
-            flow,
-            rng.random(cells) < 0.2,
-            cell,
-            hidden,
-            (width, height, width // 3, height // 4),
-            7,
-        )
+        yield points, steps, flow, rng.random(cells) < 0.2, rng.random((height, width)) < 0.4, 7
 
 
 def sample(rng):

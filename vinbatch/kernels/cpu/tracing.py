@@ -4,6 +4,7 @@ import numpy as np
 from numba import int32, njit, uintp
 
 from vinbatch.kernels.reference.tracing import (
+    CELL,
     FEWEST_PIXELS,
     LOST,
     PATCH,
@@ -124,18 +125,16 @@ def follow(
     steps: np.ndarray,
     flow: np.ndarray,
     foreign: np.ndarray,
-    cell: int,
     hidden: np.ndarray,
-    frame: tuple[int, int, int, int],
     step: int,
 ) -> int:
-    width, height, left, top = frame
+    height, width = hidden.shape
     half, moving = np.float32(0.5), 0
     for n in range(len(points)):
         if steps[n]:
             continue
-        column, next_column, across = _between(points[n, 0], cell, flow.shape[1])
-        row, next_row, down = _between(points[n, 1], cell, flow.shape[0])
+        column, next_column, across = _between(points[n, 0], flow.shape[1])
+        row, next_row, down = _between(points[n, 1], flow.shape[0])
         for axis in range(2):
             upper, lower = flow[row, column, axis], flow[next_row, column, axis]
             upper += across * (flow[row, next_column, axis] - upper)
@@ -145,9 +144,8 @@ def follow(
         if x < -1 or y < -1 or x > width or y > height:
             steps[n] = LOST
             continue
-        x, y = min(max(x, 0), width - 1), min(max(y, 0), height - 1)
-        inside = 0 <= x - left < hidden.shape[1] and 0 <= y - top < hidden.shape[0]
-        if (inside and hidden[uintp(y - top), uintp(x - left)]) or foreign[y // cell, x // cell]:
+        column, row = uintp(min(max(x, 0), width - 1)), uintp(min(max(y, 0), height - 1))
+        if hidden[row, column] or foreign[row // uintp(CELL), column // uintp(CELL)]:
             moving += 1
         else:
             steps[n] = step
@@ -155,10 +153,10 @@ def follow(
 
 
 @njit(inline="always")
-def _between(position: float, cell: int, cells: int) -> tuple[int, int, np.float32]:
+def _between(position: float, cells: int) -> tuple[int, int, np.float32]:
     """Return the two cells that a pixel position lies between, and the second one's share."""
     half = np.float32(0.5)
-    scaled = min(max((position + half) / np.float32(cell) - half, np.float32(0)), np.float32(cells - 1))
+    scaled = min(max((position + half) * np.float32(1 / CELL) - half, np.float32(0)), np.float32(cells - 1))
     low = int(scaled)
     return uintp(low), uintp(min(low + 1, cells - 1)), scaled - np.float32(low)
 

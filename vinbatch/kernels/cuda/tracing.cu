@@ -3,6 +3,7 @@
 
 #include "common.cuh"
 
+constexpr int CELL = 4;
 constexpr int PATCH = 8;
 constexpr int FEWEST_PIXELS = 16;
 constexpr int SUBPIXEL_BITS = 5;
@@ -87,8 +88,8 @@ struct Between {
     int low, high;
     float share;
 
-    __device__ Between(float position, int cell, int cells) {
-        const float scaled = clamp((position + 0.5f) / float(cell) - 0.5f, 0.0f, float(cells - 1));
+    __device__ Between(float position, int cells) {
+        const float scaled = clamp((position + 0.5f) / float(CELL) - 0.5f, 0.0f, float(cells - 1));
         low = int(scaled), high = min(low + 1, cells - 1), share = scaled - float(low);
     }
     __device__ float2 mix(float2 a, float2 b) const {
@@ -98,12 +99,11 @@ struct Between {
 
 extern "C" __global__ void follow(float2* __restrict__ points, unsigned char* __restrict__ steps, int count,
                                   const float2* __restrict__ flow, const bool* __restrict__ foreign,
-                                  int rows, int columns, int cell, const bool* __restrict__ hidden,
-                                  int hidden_height, int hidden_width, int width, int height, int left,
-                                  int top, int step, int* __restrict__ moving) {
+                                  int rows, int columns, const bool* __restrict__ hidden, int height,
+                                  int width, int step, int* __restrict__ moving) {
     const int n = thread_index();
     if (n >= count || steps[n]) return;
-    const Between across(points[n].x, cell, columns), down(points[n].y, cell, rows);
+    const Between across(points[n].x, columns), down(points[n].y, rows);
     const float2 *upper = flow + down.low * columns, *lower = flow + down.high * columns;
     const float2 move = down.mix(across.mix(upper[across.low], upper[across.high]),
                                  across.mix(lower[across.low], lower[across.high]));
@@ -114,8 +114,7 @@ extern "C" __global__ void follow(float2* __restrict__ points, unsigned char* __
         return;
     }
     x = clamp(x, 0, width - 1), y = clamp(y, 0, height - 1);
-    const bool inside = x >= left && x < left + hidden_width && y >= top && y < top + hidden_height;
-    if ((inside && hidden[(y - top) * hidden_width + x - left]) || foreign[y / cell * columns + x / cell])
+    if (hidden[y * width + x] || foreign[y / CELL * columns + x / CELL])
         atomicAdd(moving, 1);
     else
         steps[n] = step;

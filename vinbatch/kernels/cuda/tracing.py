@@ -21,13 +21,11 @@ def follow(
     steps: DeviceArray,
     flow: DeviceArray,
     foreign: DeviceArray,
-    cell: int,
     hidden: DeviceArray,
-    frame: tuple[int, int, int, int],
     step: int,
 ) -> int:
     moving = cupy.zeros(1, np.int32)
-    fields = flow, foreign, *foreign.shape, cell, hidden, *hidden.shape, *frame
+    fields = flow, foreign, *foreign.shape, hidden, *hidden.shape
     _MODULE.launch_each("follow", len(points), points, steps, len(points), *fields, step, moving)
     return int(moving.item())
 

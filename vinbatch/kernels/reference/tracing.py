@@ -4,6 +4,7 @@ import numpy as np
 
 from vinbatch.kernels.table import kernel
 
+CELL = 4  # flow is kept as one step for each square of this side
 PATCH = 8  # side of a matched patch
 FEWEST_PIXELS = 16  # that two patches must both know
 SUBPIXELS = 32  # steps are tried in these fractions of a pixel
@@ -48,26 +49,22 @@ def follow(
     steps: np.ndarray,
     flow: np.ndarray,
     foreign: np.ndarray,
-    cell: int,
     hidden: np.ndarray,
-    frame: tuple[int, int, int, int],
     step: int,
 ) -> int:
     """Move the points whose `steps` are zero into the next frame, and return how many must go on.
 
     `points` is (N, 2) float32 x, y and `steps` (N,) uint8. `flow` (h, w, 2) float32 and `foreign`
-    (h, w) bool have one value for each square of `cell` pixels. `frame` holds the picture's width and
-    height, and the position x, y of the bool mask `hidden` in it. A point that arrives where neither
-    mask is set gets `step`; one that leaves the picture gets LOST.
+    (h, w) bool have one value a cell, and `hidden` (H, W) bool one a pixel. A point that arrives where
+    neither mask is set gets `step`; one that leaves the picture gets LOST.
     """
-    width, height, left, top = frame
-    moving = np.flatnonzero(steps == 0)
-    points[moving] += _bilinear(flow, (points[moving] + np.float32(0.5)) / np.float32(cell) - np.float32(0.5))
-    x, y = np.floor(points[moving] + np.float32(0.5)).astype(int).T
+    height, width = hidden.shape
+    moving, half = np.flatnonzero(steps == 0), np.float32(0.5)
+    points[moving] += _bilinear(flow, (points[moving] + half) / CELL - half)
+    x, y = np.floor(points[moving] + half).astype(int).T
     lost = (x < -1) | (y < -1) | (x > width) | (y > height)
     x, y = x.clip(0, width - 1), y.clip(0, height - 1)
-    covered = np.pad(hidden, ((top, height), (left, width)))[y, x] | foreign[y // cell, x // cell]
-    steps[moving] = np.where(lost, LOST, np.where(covered, 0, step))
+    steps[moving] = np.where(lost, LOST, np.where(hidden[y, x] | foreign[y // CELL, x // CELL], 0, step))
     return int((steps == 0).sum())
 
 

@@ -13,7 +13,7 @@ import cv2
 import numpy as np
 
 from vinbatch.methods.base import Clip, Context
-from vinbatch.methods.flow.anchors import Anchor, complete
+from vinbatch.methods.flow.anchors import Anchor
 from vinbatch.methods.flow.candidates import Candidate
 from vinbatch.methods.flow.evidence import Evidence
 from vinbatch.methods.flow.fusion import LEVEL, Fusion
@@ -38,6 +38,7 @@ class Anchoring:
         self._frames = sorted({first + (last - first) * index // gaps for index in range(gaps + 1)})
         self._past: Anchor | None = None
         self._coming: Anchor | None = None
+        self._looked_ahead = False
 
     def around(self, frame: int) -> tuple[int | None, int]:
         """Return the frame of the last anchor, if there is one, and of the next, which may be `frame`."""
@@ -48,7 +49,7 @@ class Anchoring:
 
     def advance(self, anchor: Anchor | None) -> None:
         """Take the frame that `is_due` as the last anchor. None stands for a frame without a hole."""
-        self._past, self._coming = anchor, None
+        self._past, self._coming, self._looked_ahead = anchor, None, False
 
     def carried(self, evidence: Evidence) -> list[Candidate]:
         """Return what the anchors hold for the pixels that the frames nearby do not show."""
@@ -56,10 +57,10 @@ class Anchoring:
         distant = np.clip((ahead.steps - np.float32(back.limit)) / FADE, 0, 1)
         need = np.where(ahead.steps > 0, distant, 1) * (back.steps == 0)
         past, real = _weigh(self._past, back.passing, need, ahead.in_reach())
-        if self._coming is None and ahead.passing is not None:
+        if not self._looked_ahead and ahead.passing is not None:
             unseen = (ahead.steps == 0) & (real < 0.5) | (coming == self._clip.wanted.stop)
             if need[unseen & ~np.isnan(ahead.passing[:, 0])].any():
-                self._coming = self._look_ahead(coming)
+                self._coming, self._looked_ahead = self._look_ahead(coming), True
         future, _ = _weigh(self._coming, ahead.passing, need, ahead.in_reach())
         both, share = (past > 0) & (future > 0), self._share_of_coming(evidence.frame)
         past[both] *= 1 - share
@@ -78,7 +79,7 @@ class Anchoring:
     ) -> list[Candidate]:
         if anchor is None or passing is None or not weight.any():
             return []
-        return [anchor.carried(self._clip, evidence.frame, evidence.sheet, passing, weight)]
+        return [anchor.carried(evidence.frame, evidence.sheet, passing, weight)]
 
     def _look_ahead(self, frame: int) -> Anchor | None:
         """Work out an anchor before its time, from the frames that may already be read."""
@@ -94,7 +95,10 @@ class Anchoring:
             self._carry(parent, evidence, back.passing, weight) if parent else self._from_opening(evidence)
         )
         fusion = evidence.fuse(evidence.along_layer() + inherited)
-        return complete(clip, frame, evidence.picture, fusion, _stale(fusion, evidence) | ~fusion.covered)
+        missing = sheet.without_slivers(_stale(fusion, evidence)) | ~fusion.covered & sheet.hole
+        if parent and not missing.any():
+            return None  # it would only repeat its parent
+        return Anchor(clip, frame, evidence.picture, fusion, missing)
 
     def _from_opening(self, evidence: Evidence) -> list[Candidate]:
         """On a still camera, give all parts of a split shot the fill of its first frame."""
@@ -106,8 +110,9 @@ class Anchoring:
         assert hole is not None
         rect = bounds(hole).padded(_REGISTRATION_MARGIN * sheet.scale) & clip.rect
         greys = evidence.picture.grey8(rect), opening.picture.grey8(rect)
-        matrix, corner = register(*greys, hole[rect.slices], opening_hole[rect.slices]), np.float32(rect[:2])
-        passing = cv2.transform((sheet.points - corner)[None], matrix[:2])[0] + corner
+        matrix = register(*greys, hole[rect.slices], opening_hole[rect.slices])
+        here = sheet.points * sheet.scale - np.array(rect[:2], np.float32)
+        passing = sheet.points + (cv2.transform(here[None], matrix[:2])[0] - here) / sheet.scale
         carried = self._carry(opening, evidence, passing, unseen.astype(np.float32))
         return [replace(candidate, real=0.0) for candidate in carried]
 
@@ -120,7 +125,7 @@ class Anchoring:
             return None
         sheet = Sheet(hole, self._flows.scale)
         fusion = Fusion(sheet, sheet.known(picture), [], self._clip.backend)
-        return complete(self._clip, self._clip.shot.start, picture, fusion, sheet.hole), hole
+        return Anchor(self._clip, self._clip.shot.start, picture, fusion, sheet.hole), hole
 
 
 def _weigh(
@@ -129,7 +134,7 @@ def _weigh(
     """Return an anchor's weight and real share for each pixel. Synthesis gives way to what is in reach."""
     weight, real = np.zeros((2, len(need)), np.float32)
     if anchor and passing is not None and len(chosen := np.flatnonzero(need * ~np.isnan(passing[:, 0]))):
-        real[chosen] = anchor.real_at(passing[chosen])
+        real[chosen] = anchor.history(passing[chosen])[:, 1]
         weight[chosen] = (need * np.maximum(real, 1 - in_reach))[chosen]
     return weight, real
 

@@ -23,15 +23,19 @@ class Candidate:
 
 
 class Cast:
-    """The pixels of a sheet whose nearest hole pixel is chosen, each moved as that one is."""
+    """The pixels of a sheet that belong to its `chosen` points, moved as those are to `ends`."""
 
     def __init__(self, sheet: Sheet, chosen: np.ndarray, ends: np.ndarray) -> None:
         self._shape = sheet.shape
-        self.covered = chosen[sheet.nearest] & sheet.domain
-        self.pixels = np.flatnonzero(self.covered)
-        self.owners = sheet.nearest.take(self.pixels)
-        moves = (ends - sheet.points).take(self.owners, axis=0)
-        self.points = sheet.positions.reshape(-1, 2).take(self.pixels, axis=0) + moves
+        self.pixels, self.owners, positions = sheet.members, sheet.owners, sheet.positions
+        if not chosen.all():
+            kept = np.flatnonzero(chosen.take(self.owners))
+            self.pixels, self.owners, positions = (
+                self.pixels[kept],
+                self.owners[kept],
+                positions.take(kept, 0),
+            )
+        self.points = positions + ((ends - sheet.points) * sheet.scale).take(self.owners, axis=0)
 
     def image(self, values: np.ndarray) -> np.ndarray:
         """Lay one value for each of `pixels` out on the sheet."""
@@ -39,21 +43,26 @@ class Cast:
         image.ravel()[self.pixels] = values
         return image
 
+    def images(self, samples: np.ndarray, channels: int) -> np.ndarray:
+        return np.stack([self.image(samples[:, channel]) for channel in range(channels)])
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Lay one value for each of the sheet's points out on the sheet."""
+        return self.image(values.take(self.owners))
+
 
 def recovered(clip: Clip, frame: int, sheet: Sheet, trail: Trail, weight: np.ndarray) -> Candidate:
-    """Sample the frames where a trail ends, for the hole pixels that have a `weight`."""
+    """Sample the frames where a trail ends, for the points that have a `weight`."""
     cast, channels = Cast(sheet, weight > 0, trail.ends), clip.layout.channels
     steps = trail.steps[cast.owners]
     age = cast.image(steps)
     # Where neighbours come from two frames, the slope between them is read from the first one's.
-    seams = [
-        np.flatnonzero(seam.take(cast.pixels)) for seam in (differences(age) != 0) & lesser_end(cast.covered)
-    ]
+    seams = [np.flatnonzero(seam.take(cast.pixels)) for seam in (differences(age) != 0) & lesser_end(age > 0)]
     beside = [cast.points[seam] + axis for seam, axis in zip(seams, np.eye(2, dtype=np.float32), strict=True)]
     offsets = np.concatenate([steps, *(steps[seam] for seam in seams)]) * np.int16(trail.direction)
     found = sample_frames(clip, frame, offsets, np.concatenate([cast.points, *beside]))
     own, *others = np.split(found, np.cumsum([len(steps), len(seams[0])]))
-    values = np.stack([cast.image(own[:, channel]) for channel in range(channels)])
+    values = cast.images(own, channels)
     slopes = differences(values)
     for links, seam, other in zip(slopes.reshape(2, channels, -1), seams, others, strict=True):
         links[:, cast.pixels[seam]] = (other - own[seam]).T[:channels] * (other[:, 3] > 0)

@@ -52,7 +52,7 @@ class Evidence:
                 reach = trail.direction * self.back.limit
                 own = trace(self._clip, self._flows, self.sheet.points, self.frame, reach, local=True)
                 gap = np.abs(own.ends - trail.ends)
-                apart = np.clip((gap[:, 0] + gap[:, 1]) / self.sheet.scale - 1, 0, 1)
+                apart = np.clip(gap[:, 0] + gap[:, 1] - 1, 0, 1)
                 found += self._sampled(own, _LOCAL_WEIGHT * own.nearness() * own.in_reach() * apart)
         return found
 

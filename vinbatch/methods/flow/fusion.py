@@ -8,19 +8,18 @@ import numpy as np
 
 from vinbatch.kernels.table import Backend
 from vinbatch.methods.flow.candidates import Candidate
-from vinbatch.methods.flow.scale import reduced, touched
+from vinbatch.methods.flow.ring import bleed, mismatches
 from vinbatch.methods.flow.sheet import Sheet
 from vinbatch.motion.springs import Springs, differences, divergence, lesser_end
 
 LEVEL = 1 / 255
 _TINY = np.float32(1e-12)
 _LEAST_ERROR = 2 * LEVEL**2  # smaller mismatches are not told apart
-_LOCALITY = 0.15  # the higher, the less far along the ring a mismatch is felt
-_UNCHECKED = 0.02  # weight of the assumption that a candidate is as wrong as a flat fill
-_POWER = 1.3
+_POWER = 1.2  # how strongly the better fit is preferred
 _CAUTION = 0.3  # how much a doubtful blend is flattened
 _DETAIL = 0.2  # how much of the best candidate's finest detail is then put back
-_LIMIT = 2.0
+_DETAIL_LIMIT = 2.0  # times the slopes of the ring, so that no outline of a faded shape comes back
+_GUESSWORK = 0.5  # the contrast left to synthesis in narrow holes, where a smooth fill is as near
 _LEVEL_HOLD = 1e-4  # how firmly the candidates' own brightness is kept far from the ring
 _LOOSE_LINK = np.float32(0.05)  # ties pixels that no candidate covers
 
@@ -32,7 +31,7 @@ class Fusion:
         self, sheet: Sheet, known: np.ndarray, candidates: Sequence[Candidate], backend: Backend
     ) -> None:
         self.sheet, self._known, self._candidates, self._backend = sheet, known, candidates, backend
-        self.texture, *self.errors = _mismatches(sheet, known, candidates, backend)
+        self.texture, *self.errors = mismatches(sheet, known, candidates, backend)
         weights = [
             candidate.weight * cv2.pow(_LEAST_ERROR / (error + _LEAST_ERROR), _POWER)
             for candidate, error in zip(candidates, self.errors, strict=True)
@@ -78,11 +77,23 @@ class Fusion:
 
     def cautious(self) -> np.ndarray:
         """Return the blend with doubtful shapes faded, and as fine a texture as one sample has."""
-        slopes = self._slopes(self.shares) * self.kept
-        sharp = self._slopes([np.square(np.square(share)) for share in self.shares])
-        limit = _LIMIT * np.sqrt(self.texture)
+        blended = sharp = self._slopes(self.shares)
+        if len(self.shares) > 1:
+            sharp = self._slopes([np.square(np.square(share)) for share in self.shares])
+        real = self.real()
+        slopes = blended * (self.kept * (1 - (1 - _GUESSWORK) * (1 - real) * self.sheet.narrow))
+        limit = _DETAIL_LIMIT * np.sqrt(self.texture)
         detail = np.clip(divergence(slopes - sharp), -limit, limit)
-        return self._integrate(slopes) + detail * (self.sheet.hole * np.float32(_DETAIL))
+        image = self._integrate(slopes) + detail * (self.sheet.hole * np.float32(_DETAIL))
+        stain = bleed(self.sheet, self._known - self._blend, self.sheet.ring & self.covered, self._backend)
+        return image if stain is None else image - stain * real
+
+    @cached_property
+    def _blend(self) -> np.ndarray:
+        parts = (
+            candidate.values * share for candidate, share in zip(self._candidates, self.shares, strict=True)
+        )
+        return sum(parts, np.zeros_like(self._known))
 
     def _slopes(self, weights: Sequence[np.ndarray]) -> np.ndarray:
         links = [lesser_end(weight) for weight in weights]
@@ -94,35 +105,10 @@ class Fusion:
 
     def _integrate(self, slopes: np.ndarray) -> np.ndarray:
         """Return the image that meets the ring and comes closest to having these slopes."""
-        sheet, image = self.sheet, self._known.copy()
-        for candidate, share in zip(self._candidates, self.shares, strict=True):
-            image += candidate.values * (share * sheet.hole)
+        sheet = self.sheet
+        image = self._known + self._blend * sheet.hole
         links = lesser_end(np.where(self.covered, np.float32(1), _LOOSE_LINK) * sheet.domain)
         ground = divergence(links * differences(sheet.ring.astype(np.float32)))
         ground += self.covered * np.float32(_LEVEL_HOLD / sheet.scale**2)
         load = divergence((differences(image) - slopes) * links[:, None])
-        return image + Springs(self._backend, sheet.hole, ground, links).solve(load, cycles=3)
-
-
-def _mismatches(
-    sheet: Sheet, known: np.ndarray, candidates: Sequence[Candidate], backend: Backend
-) -> list[np.ndarray]:
-    """Return the squared slopes of the ring, then of each candidate's error there, spread inwards."""
-    nearness = reduced(sheet.scale / np.maximum(sheet.distance, sheet.scale), sheet.scale)
-    tallies = [_tally(known, sheet.ring, nearness, sheet.scale)]
-    for candidate in candidates:
-        tallies.append(
-            _tally(candidate.values - known, sheet.ring & (candidate.weight > 0), nearness, sheet.scale)
-        )
-    load = np.concatenate(tallies)
-    spread = Springs(backend, touched(sheet.domain, 2 * sheet.scale), load[1]).solve(load)
-    sums, counts = np.maximum(spread[::2], 0), np.maximum(spread[1::2], 0)
-    errors = (sums + _UNCHECKED * sums[0]) / (counts + _UNCHECKED)
-    return [cv2.resize(error, sheet.shape[::-1]) for error in errors]
-
-
-def _tally(image: np.ndarray, where: np.ndarray, nearness: np.ndarray, scale: int) -> np.ndarray:
-    """Return the weighted sum of an image's squared slopes, and the weight, at half the working size."""
-    weights = lesser_end(~touched(~where, scale)) * (nearness * np.float32(4 * _LOCALITY))
-    squares = np.square(differences(reduced(image, scale))).mean(axis=1) * weights
-    return reduced(np.stack([squares[0] + squares[1], weights[0] + weights[1]]), 2)
+        return image + Springs(self._backend, sheet.hole, ground, links).solve(load)

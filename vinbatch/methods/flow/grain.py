@@ -39,10 +39,12 @@ class Grain:
         return image - fine * (frozen * noisy * min(strength, 1)) + self._noise(image.shape, seed) * lacking
 
     def _noise(self, shape: tuple[int, ...], seed: int) -> np.ndarray:
-        noise = _blurred(np.random.default_rng(seed).standard_normal(shape, np.float32), self.size)
+        noise = _blurred(np.random.default_rng(seed).random(shape, np.float32) - 0.5, self.size)
         powers, axes = np.linalg.eigh(self.covariance)
-        mix = (axes * np.sqrt(np.maximum(powers, 0)) / max(noise.std(), 1e-3)).astype(np.float32)
-        return np.einsum("ij,jhw->ihw", mix, noise)
+        mix = (axes * np.sqrt(np.maximum(powers, 0)) / max(np.sqrt(np.square(noise[0]).mean()), 0.01)).astype(
+            np.float32
+        )
+        return (mix @ noise.reshape(len(mix), -1)).reshape(shape)
 
 
 def measure_grain(clip: Clip, flows: Steps, frame: int) -> Grain:
@@ -56,7 +58,8 @@ def measure_grain(clip: Clip, flows: Steps, frame: int) -> Grain:
     other = max(neighbours, key=lambda other: neighbours[other][:, 4].sum(), default=None)
     if other is None or not len(neighbours[other]):
         return Grain(np.zeros((clip.layout.channels,) * 2))
-    residuals = _residuals(clip, frame, other, neighbours[other], 8 * min(flows.scale, 2))
+    probes = (neighbours[other][:, :4] * flows.scale).astype(np.float32)
+    residuals = _residuals(clip, frame, other, probes, 4 + 4 * min(flows.scale, 3))
     samples = residuals.reshape(-1, residuals.shape[3]).astype(float)
     power = max(float(np.square(residuals[..., 0]).mean()), 1e-20)
     slope = np.mean([np.square(np.diff(residuals[..., 0], axis=axis)).mean() for axis in (1, 2)])

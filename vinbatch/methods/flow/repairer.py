@@ -4,15 +4,12 @@ import numpy as np
 
 from vinbatch.methods.base import Clip, Context, Repair
 from vinbatch.methods.flow.anchoring import Anchoring
-from vinbatch.methods.flow.anchors import complete
+from vinbatch.methods.flow.anchors import Anchor
 from vinbatch.methods.flow.evidence import Evidence
 from vinbatch.methods.flow.repeats import Held
 from vinbatch.methods.flow.sheet import Sheet
 from vinbatch.methods.flow.steps import Steps
 from vinbatch.methods.flow.synthesis import synthesise
-from vinbatch.methods.holes import grown
-
-_SLIVER = 2  # working pixels of half-width up to which a passing gap is bridged, not synthesised
 
 
 class Repairer:
@@ -50,17 +47,13 @@ class Repairer:
         if anchoring.is_due(frame):
             lasting = evidence.fuse(layer) if local else fusion
             anchoring.advance(
-                complete(clip, frame, evidence.picture, lasting, _wide(sheet, ~lasting.covered))
+                Anchor(clip, frame, evidence.picture, lasting, sheet.without_slivers(~lasting.covered))
             )
-        image = synthesise(clip, evidence.picture, sheet, fusion.cautious(), _wide(sheet, ~fusion.covered))
+        image = synthesise(
+            clip, evidence.picture, sheet, fusion.cautious(), sheet.without_slivers(~fusion.covered)
+        )
         if self._grain:
             image = evidence.grain.renewed(image, *fusion.grain_shares(), strength=self._grain, seed=frame)
         repair = Repair(sheet.fills(image), int(np.count_nonzero(fusion.recovered())))
         self._held = Held(frame, evidence.picture, hole, sheet, evidence.grain, repair)
         return repair
-
-
-def _wide(sheet: Sheet, gaps: np.ndarray) -> np.ndarray:
-    """Return the gaps in the hole, without slivers."""
-    gaps, radius = gaps & sheet.hole, _SLIVER * sheet.scale
-    return grown(~grown(~gaps, radius), radius) if gaps.any() else gaps

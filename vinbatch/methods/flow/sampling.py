@@ -2,6 +2,7 @@
 
 from itertools import pairwise
 
+import cv2
 import numpy as np
 
 from vinbatch.job.geometry import Rect
@@ -25,10 +26,10 @@ _TAPS = _lanczos()
 
 def footprint(points: np.ndarray, outer: Rect) -> Rect:
     """Return the part of a picture that sampling at the points reads."""
-    x, y = (
-        np.clip((axis.min(), axis.max()), 0, size - 1) for axis, size in zip(points.T, outer[2:], strict=True)
-    )
-    box = Rect(int(x[0]), int(y[0]), int(x[1]) + 1, int(y[1]) + 1).padded(TAPS // 2 + 1)
+    left, top, width, height = cv2.boundingRect(points)
+    left, right = (min(max(x, 0), outer.width - 1) for x in (left, left + width))
+    top, bottom = (min(max(y, 0), outer.height - 1) for y in (top, top + height))
+    box = Rect(left, top, right, bottom).padded(TAPS // 2 + 1)
     return scaled(covering(box, _CHROMA_GRID), _CHROMA_GRID) & outer
 
 
@@ -46,7 +47,7 @@ def sample_picture(
     )
     crops = [plane[chroma if index else rect.slices] for index, plane in enumerate(picture.planes)]
     if layout.is_float:
-        crops = [np.nan_to_num(crop.astype(np.float32), copy=False, posinf=1, neginf=0) for crop in crops]
+        crops = [_finite(crop.astype(np.float32, copy=False)) for crop in crops]
     elif crops[-1].shape[0] << down < rect.height:  # a field's chroma can be a line short
         crops[1:] = [np.pad(crop, ((0, 1), (0, 0)), "edge") for crop in crops[1:]]
     planes = [backend.upload(crop) for crop in crops] * (3 // len(crops))
@@ -57,6 +58,10 @@ def sample_picture(
     found = backend.download(values)
     found *= np.float32(1 / layout.peak)
     return found
+
+
+def _finite(plane: np.ndarray) -> np.ndarray:
+    return plane if np.isfinite(plane).all() else np.nan_to_num(plane, posinf=1, neginf=0)
 
 
 def sample_frames(clip: Clip, frame: int, offsets: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 Work on one sheet costs as much as the holes are large, however many there are and wherever they lie.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import cv2
@@ -11,11 +12,13 @@ import numpy as np
 from vinbatch.job.geometry import Rect
 from vinbatch.media.picture import Picture
 from vinbatch.methods.base import Fill
-from vinbatch.methods.flow.scale import covering, scaled
-from vinbatch.methods.holes import frame_of, pieces
-from vinbatch.motion.warping import grid
+from vinbatch.methods.flow.scale import covering, enlarged, scaled, touched
+from vinbatch.methods.holes import frame_of, grown, pieces
 
-_RING = 3  # working pixels
+# In working pixels.
+_RING = 3
+_NARROW = 4  # a narrow hole has no square of this radius
+_SLIVER = 1  # a sliver has no square of this radius
 
 
 class Tile(NamedTuple):
@@ -41,31 +44,47 @@ class Pixels(NamedTuple):
 
 
 class Sheet:
-    """The layout of the holes of one mask. Images on it are (H, W) or (C, H, W)."""
+    """The layout of the holes of one mask. Images on it are (H, W) or (C, H, W).
+
+    Only one point is followed for each working pixel of the hole. Every pixel of the `domain`, which
+    is hole and ring, moves as the nearest of those `points` does.
+    """
 
     def __init__(self, mask: np.ndarray, scale: int) -> None:
         self.scale = scale
-        ring = _RING * scale
-        found = sorted(pieces(mask, gap=ring + 1), key=lambda piece: -piece[0].height)
-        rects = [box.padded(ring) & frame_of(mask) for box, _ in found]
+        found = sorted(pieces(mask, gap=(_RING + 1) * scale), key=lambda piece: -piece[0].height)
+        rects = [scaled(covering(box, scale).padded(_RING), scale) & frame_of(mask) for box, _ in found]
         places, self.shape = _pack(rects, 2 * scale)
         self.hole, known = np.zeros((2, *self.shape), bool)
-        self.positions = grid(*self.shape)  # of each pixel in the picture
+        self._tile_of = np.zeros(self.shape, np.int32)
+        self._offsets = np.subtract(rects, places)[:, :2]
         self.tiles = []
-        for (box, own), rect, place in zip(found, rects, places, strict=True):
+        for index, ((box, own), rect, place) in enumerate(zip(found, rects, places, strict=True)):
             self.hole[place.slices][box.within(rect).slices] = own
             known[place.slices] = ~mask[rect.slices]
-            self.positions[place.slices] += np.float32([rect.left - place.left, rect.top - place.top])
-            shared = np.count_nonzero(mask[rect.slices]) > np.count_nonzero(own)
-            self.tiles.append(Tile(rect, place, shared))
+            self._tile_of[place.slices] = index
+            self.tiles.append(Tile(rect, place, np.count_nonzero(mask[rect.slices]) > np.count_nonzero(own)))
+        self.squares = touched(self.hole, scale)
         self.distance, nearest = cv2.distanceTransformWithLabels(
-            (~self.hole).view(np.uint8), cv2.DIST_L2, 3, labelType=cv2.DIST_LABEL_PIXEL
+            (~self.squares).view(np.uint8), cv2.DIST_L2, 3, labelType=cv2.DIST_LABEL_PIXEL
         )
-        self.ring = known & (self.distance <= ring)
+        self.ring = known & enlarged(self.distance <= _RING, scale)
         self.domain = self.ring | self.hole
-        self.nearest = nearest - 1  # for each pixel, the index of the nearest of `points`
-        self._inside = np.flatnonzero(self.hole)
-        self.points = self.positions.reshape(-1, 2).take(self._inside, axis=0)
+        rows, columns = np.nonzero(self.squares)
+        self.points = self._in_picture((rows * self.shape[1] + columns) * scale).astype(np.float32) / scale
+        self.members = np.flatnonzero(self.domain)
+        self.owners = enlarged(nearest, scale).take(self.members).astype(np.intp) - 1
+        self.positions = self._in_picture(self.members).astype(np.float32)
+
+    @cached_property
+    def narrow(self) -> np.ndarray:
+        """Where the hole is a mere line or speck."""
+        return ~enlarged(grown(~grown(~self.squares, _NARROW), _NARROW + _RING), self.scale)
+
+    def _in_picture(self, indices: np.ndarray) -> np.ndarray:
+        """Return the (N, 2) positions x, y in the picture of flat indices into the sheet."""
+        rows, columns = np.divmod(indices, self.shape[1])
+        return np.column_stack([columns, rows]) + self._offsets.take(self._tile_of.take(indices), axis=0)
 
     def known(self, picture: Picture) -> np.ndarray:
         """Return the picture on the ring, and zero elsewhere."""
@@ -76,13 +95,24 @@ class Sheet:
 
     def pixels(self, image: np.ndarray) -> Pixels:
         """Return the hole pixels of a (C, H, W) image."""
-        return Pixels(self.points.astype(np.intp), image.reshape(len(image), -1).take(self._inside, axis=1))
+        inside = np.flatnonzero(self.hole)
+        return Pixels(self._in_picture(inside), image.reshape(len(image), -1).take(inside, axis=1))
+
+    def without_slivers(self, mask: np.ndarray) -> np.ndarray:
+        """Return the part of a mask that is in the hole, without what is too narrow to have texture."""
+        mask, radius = mask & self.hole, _SLIVER * self.scale
+        return grown(~grown(~mask, radius), radius) if mask.any() else mask
 
     def fills(self, image: np.ndarray) -> list[Fill]:
         canvas = cv2.merge(list(image)).reshape(*self.shape, -1)
-        pixels = self.pixels(image)
+        pixels = self.pixels(image) if any(tile.shared for tile in self.tiles) else None
         return [
-            Fill(rect, pixels.paste(canvas[place.slices].copy(), rect) if shared else canvas[place.slices])
+            Fill(
+                rect,
+                pixels.paste(canvas[place.slices].copy(), rect)
+                if pixels and shared
+                else canvas[place.slices],
+            )
             for rect, place, shared in self.tiles
         ]
 

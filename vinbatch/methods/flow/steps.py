@@ -1,4 +1,7 @@
-"""The flow between consecutive frames, measured round their holes and continued through them."""
+"""The flow between consecutive frames, measured round their holes and continued through them.
+
+Everything here is at working size.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,16 +10,16 @@ import cv2
 import numpy as np
 
 from vinbatch.job.geometry import Rect
-from vinbatch.kernels.reference.tracing import PATCH
-from vinbatch.kernels.table import DeviceArray
+from vinbatch.kernels.reference.tracing import CELL, PATCH
+from vinbatch.kernels.table import Backend, DeviceArray
 from vinbatch.media.window import Recent
 from vinbatch.methods.base import Clip
-from vinbatch.methods.flow.scale import covering, extended, reduced, scale_of, scaled, touched
-from vinbatch.methods.holes import bounds, frame_of, grown, merged
+from vinbatch.methods.flow.scale import covering, extended, placed, reduced, scale_of, scaled, touched
+from vinbatch.methods.holes import bounds, grown, merged
 from vinbatch.motion.blind import dense_flow
 from vinbatch.motion.completion import harmonic
 from vinbatch.motion.layers import dominant_flow, local_flow
-from vinbatch.motion.matching import CELL, Matches, blanked, match_cells
+from vinbatch.motion.matching import Matches, blanked, match_cells
 
 # Distances in cells.
 _SEARCH_MARGIN = 14  # of the crop in which motion is looked for
@@ -28,15 +31,14 @@ _WIDE_RADIUS = 3  # a hole is wide if a square of this radius fits in
 class Cover(NamedTuple):
     """One frame's hole."""
 
-    rect: Rect
-    hidden: DeviceArray  # inside `rect`: the hole and a pixel round it
-    small: np.ndarray  # the hole at working size
+    hole: np.ndarray  # extended to whole cells
     cells: np.ndarray
+    hidden: DeviceArray  # the hole and a pixel round it
 
 
 @dataclass(frozen=True)
 class Step:
-    """The way from one frame to its neighbour. Flows are (h, w, 2), in the picture's pixels."""
+    """The way from one frame to its neighbour. Flows are (h, w, 2), one step a cell."""
 
     local: DeviceArray  # follows whatever is nearest
     layer: DeviceArray  # the same, except in wide holes: there it follows the dominant layer
@@ -46,7 +48,7 @@ class Step:
 
 
 class _Crop(NamedTuple):
-    """Part of one frame, at working size."""
+    """Part of one frame."""
 
     grey: np.ndarray
     hole: np.ndarray
@@ -59,8 +61,7 @@ class Steps:
     def __init__(self, clip: Clip) -> None:
         self._clip = clip
         self.scale = scale_of(clip.rect)
-        self.cell = CELL * self.scale
-        self._grid = covering(clip.rect, self.cell)
+        self._grid = covering(clip.rect, CELL * self.scale)
         self.nowhere = clip.backend.zeros((self._grid.height, self._grid.width), bool)
         self.covers = Recent(self._cover)
         self._pairs = Recent(self._pair)
@@ -73,80 +74,94 @@ class Steps:
         self._pairs.forget(before)
 
     def _cover(self, frame: int) -> Cover:
-        clip, hole = self._clip, self._clip.hole(frame)
-        small = np.zeros((self._grid.height * CELL, self._grid.width * CELL), bool)
-        if hole is None:
-            return Cover(Rect(0, 0, 1, 1), clip.backend.zeros((1, 1), bool), small, touched(small, CELL))
-        squares = covering(bounds(hole).padded(1) & clip.rect, self.scale)
-        rect = scaled(squares, self.scale)
-        small[squares.slices] = touched(extended(hole[rect.slices], rect), self.scale)
-        # The crops are extended beyond the picture, and so is the hole in them.
-        small = extended(small[covering(clip.rect, self.scale).slices], frame_of(small))
-        return Cover(rect, clip.backend.upload(grown(hole[rect.slices], 1)), small, touched(small, CELL))
+        working, hole = covering(self._clip.rect, self.scale), self._clip.hole(frame)
+        small = np.zeros((working.height, working.width), bool)
+        if hole is not None:
+            squares = covering(bounds(hole), self.scale)
+            rect = scaled(squares, self.scale)
+            small[squares.slices] = touched(extended(hole[rect.slices], rect), self.scale)
+        whole = extended(small, scaled(self._grid, CELL))
+        return Cover(whole, touched(whole, CELL), self._clip.backend.upload(grown(small, 1)))
 
     def _pair(self, frame: int) -> tuple[Step, Step]:
-        frames = frame, frame + 1
+        clip, frames = self._clip, (frame, frame + 1)
         holes = self.covers[frame].cells | self.covers[frame + 1].cells
-        with self._clip.clock.stage("flow", min(max(frame, self._clip.wanted[0]), self._clip.wanted[-1])):
-            there, back = _Assembly(self._grid), _Assembly(self._grid)
+        with clip.clock.stage("flow", min(max(frame, clip.wanted[0]), clip.wanted[-1])):
+            there, back = _Assembly(self._grid, clip.backend), _Assembly(self._grid, clip.backend)
             for region in _regions(holes):
                 crops = [self._crop(number, region) for number in frames]
-                for assembly, order in ((there, 1), (back, -1)):
-                    first, second = crops[::order]
-                    guess = self._guess(frames[::order], first, second, region)
-                    assembly.add(region, first, second, guess, self._clip)
-            return there.step(self._clip, self.scale), back.step(self._clip, self.scale)
+                pictures = [blanked(crop.grey, crop.hole) for crop in crops]
+                guesses = self._shared_flows(frames, region) if clip.flows else _rough_flows(crops)
+                there.add(region, crops[0], pictures, guesses[0])
+                back.add(region, crops[1], pictures[::-1], guesses[1])
+            return there.step(), back.step()
 
     def _crop(self, frame: int, region: Rect) -> _Crop:
-        cover, rect = self.covers[frame], scaled(region, self.cell)
+        cover, rect = self.covers[frame], scaled(region, CELL * self.scale)
         grey = extended(self._clip.picture(frame).grey8(rect & self._clip.rect), rect)
-        hole = cover.small[scaled(region, CELL).slices]
+        hole = cover.hole[scaled(region, CELL).slices]
         return _Crop(reduced(grey, self.scale), hole, cover.cells[region.slices])
 
-    def _guess(self, frames: tuple[int, ...], first: _Crop, second: _Crop, region: Rect) -> np.ndarray:
-        """Return rough flow for each cell of the region, in working pixels."""
-        if self._clip.flows:
-            shared = self._clip.flows.coarse(*frames)
-            stretch = np.divide(self._clip.rect[2:], shared.shape[1::-1]) / self.scale
-            guess = cv2.resize(shared, self._grid[2:])[region.slices] * stretch.astype(np.float32)
-        else:
-            halves = (harmonic(reduced(crop.grey, 2), touched(crop.hole, 2)) for crop in (first, second))
-            flow = dense_flow(*map(cv2.convertScaleAbs, halves), rough=True)
-            guess = 2 * cv2.resize(flow, (region.width, region.height))
-        return harmonic(guess, ~touched(~first.hole, CELL))
+    def _shared_flows(self, frames: tuple[int, int], region: Rect) -> list[np.ndarray]:
+        """Return the detectors' flow, both ways, for each cell of the region."""
+        assert self._clip.flows
+        flows = [self._clip.flows.coarse(*frames[::order]) for order in (1, -1)]
+        stretch = np.diag(np.divide(self._clip.rect[2:], flows[0].shape[1::-1]) / self.scale)
+        return [cv2.transform(cv2.resize(flow, self._grid[2:])[region.slices], stretch) for flow in flows]
+
+
+def _rough_flows(crops: list[_Crop]) -> list[np.ndarray]:
+    """Return a first guess at the flow, both ways, for each cell of two crops."""
+    halves = [cv2.convertScaleAbs(harmonic(reduced(crop.grey, 2), touched(crop.hole, 2))) for crop in crops]
+    size = crops[0].cells.shape[::-1]
+    return [2 * cv2.resize(dense_flow(*halves[::order], rough=True), size) for order in (1, -1)]
 
 
 class _Assembly:
     """A step being put together from regions."""
 
-    def __init__(self, grid: Rect) -> None:
+    def __init__(self, grid: Rect, backend: Backend) -> None:
+        self._backend = backend
         self._local, self._layer = np.zeros((2, 2, grid.height, grid.width), np.float32)
         self._foreign = np.zeros((grid.height, grid.width), bool)
         self._layered = False
         self._probes = [np.empty((0, 5))]
 
-    def add(self, region: Rect, first: _Crop, second: _Crop, guess: np.ndarray, clip: Clip) -> None:
-        zone = _wide_zone(first.cells, guess)
-        domain = grown(first.cells, _THIN_BAND) | zone
-        pictures = (blanked(crop.grey, crop.hole) for crop in (first, second))
-        matches = match_cells(*pictures, guess, domain, clip.backend)  # type: ignore[call-arg]
-        layer = self._local[:, *region.slices] = local_flow(matches, domain, clip.backend)
-        if zone.any() and (dominant := dominant_flow(matches, zone, clip.backend)) is not None:
-            layer = np.where(zone, dominant, layer)
-            self._foreign[region.slices] = _foreign(matches, layer) & zone
-            self._layered = True
-        self._layer[:, *region.slices] = layer
+    def add(self, region: Rect, crop: _Crop, pictures: list[np.ndarray], guess: np.ndarray) -> None:
+        """Measure and complete the flow from the first of two blanked pictures to the second."""
+        if not crop.cells.any():
+            return
+        guess = harmonic(guess, ~touched(~crop.hole, CELL))
+        zone = _wide_zone(crop.cells, guess)
+        domain = grown(crop.cells, _THIN_BAND) | zone
+        matches = match_cells(pictures[0], pictures[1], guess, domain, self._backend)
+        box = bounds(domain)
+        place = placed(box, region)
+        matches = Matches(*(field[..., *box.slices] for field in matches))
+        self._complete(place, matches, domain[box.slices], zone[box.slices])
         rows, columns = np.nonzero(matches.count == PATCH**2)
-        centres = (columns + region.left + 0.5) * CELL, (rows + region.top + 0.5) * CELL
-        self._probes.append(
-            np.column_stack([*centres, *matches.flow[:, rows, columns], matches.variance[rows, columns]])
-        )
+        centres = (columns + place.left + 0.5) * CELL, (rows + place.top + 0.5) * CELL
+        found = *matches.flow[:, rows, columns], matches.variance[rows, columns]
+        self._probes.append(np.column_stack([*centres, *found]))
 
-    def step(self, clip: Clip, scale: int) -> Step:
-        upload = clip.backend.upload
-        local, layer = (upload(cv2.merge(list(flow * scale))) for flow in (self._local, self._layer))
-        probes = (np.concatenate(self._probes) * (scale, scale, scale, scale, 1)).astype(np.float32)
-        return Step(local, layer, upload(self._foreign), self._layered, probes)
+    def _complete(self, place: Rect, matches: Matches, domain: np.ndarray, zone: np.ndarray) -> None:
+        dominant = dominant_flow(matches, zone, self._backend) if zone.any() else None
+        if dominant is None:
+            local = layer = local_flow(matches, domain, self._backend)
+        elif (apart := _apart(matches, dominant) & zone).any() or (domain & ~zone).any():
+            local = local_flow(matches, domain, self._backend)
+            layer = np.where(zone, dominant, local)
+            self._foreign[place.slices] = grown(apart & (np.hypot(*(matches.flow - dominant)) > 2), 2) & zone
+            self._layered = True
+        else:
+            local = layer = dominant
+        self._local[:, *place.slices], self._layer[:, *place.slices] = local, layer
+
+    def step(self) -> Step:
+        upload = self._backend.upload
+        layer = upload(cv2.merge(list(self._layer)))
+        local = upload(cv2.merge(list(self._local))) if self._layered else layer
+        return Step(local, layer, upload(self._foreign), self._layered, np.concatenate(self._probes))
 
 
 def _regions(cells: np.ndarray) -> list[Rect]:
@@ -159,12 +174,12 @@ def _wide_zone(cells: np.ndarray, guess: np.ndarray) -> np.ndarray:
     cores = ~grown(~cells, _WIDE_RADIUS)
     if not cores.any():
         return cores
-    _, labels = cv2.connectedComponents(cells.view(np.uint8))
-    speed = int(np.median(np.abs(guess[cores]), axis=0).max() / CELL)
+    _, labels = cv2.connectedComponents(np.ascontiguousarray(cells).view(np.uint8))
+    speed = int(np.abs(guess[cores].mean(axis=0)).max() / CELL)
     return grown(np.isin(labels, np.unique(labels[cores])), min(_WIDE_BAND + speed, _SEARCH_MARGIN))
 
 
-def _foreign(matches: Matches, layer: np.ndarray) -> np.ndarray:
-    """Return the cells that show something in front of the layer."""
-    apart = (np.hypot(*(matches.flow - layer)) > 2) & (matches.misfit(layer) > 4)
-    return grown(cv2.medianBlur(apart.view(np.uint8), 3) > 0, 2)
+def _apart(matches: Matches, layer: np.ndarray) -> np.ndarray:
+    """Return the groups of cells that clearly do not belong to a layer."""
+    apart = (np.hypot(*(matches.flow - layer)) > 0.7) & (matches.misfit(layer) > 4)
+    return cv2.medianBlur(apart.view(np.uint8), 3) > 0

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from vinbatch.job.geometry import Rect
 from vinbatch.media.picture import Picture
 from vinbatch.methods.base import Clip
 from vinbatch.methods.exemplar.still import fill_still
+from vinbatch.methods.flow.scale import placed
 from vinbatch.methods.flow.sheet import Sheet
 from vinbatch.methods.holes import bounds
 
@@ -17,6 +17,8 @@ def synthesise(
     clip: Clip, picture: Picture, sheet: Sheet, image: np.ndarray, missing: np.ndarray
 ) -> np.ndarray:
     """Return a sheet's image with the `missing` pixels copied from the picture and the rest of it."""
+    if not missing.any():
+        return image
     pixels, gaps, image = sheet.pixels(image), sheet.pixels(missing[None]), image.copy()
     for tile, place, _ in sheet.tiles:
         own = missing[place.slices]
@@ -24,7 +26,7 @@ def synthesise(
             continue
         depth = own.sum() / max(bounds(own).width, bounds(own).height)
         margin = int(np.clip(depth, *np.multiply(_SOURCE_MARGIN, sheet.scale)))
-        box = bounds(own).within(Rect(-tile.left, -tile.top, 0, 0))
+        box = placed(bounds(own), tile)
         rect = box.padded(margin) & clip.rect
         unknown = gaps.paste(np.zeros((rect.height, rect.width, 1), bool), rect)[..., 0]
         hole = np.zeros_like(unknown)

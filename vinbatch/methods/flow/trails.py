@@ -12,7 +12,7 @@ FADE = 4  # frames over which one source takes over from another
 
 
 class Trail(NamedTuple):
-    """Where each of a frame's hole pixels goes, in one direction of time."""
+    """Where each of a sheet's points goes, in one direction of time."""
 
     direction: int
     limit: int  # the most steps it may take
@@ -51,16 +51,13 @@ def trace(
     ends, steps = backend.upload(points.copy()), backend.zeros(len(points), np.uint8)
     layered, passing = False, points if anchor == frame else None
     for other in others:
-        step, cover = flows.between(other - direction, other), flows.covers[other]
+        step = flows.between(other - direction, other)
         layered |= step.layered
         foreign = flows.nowhere
         if step.layered and not local and other != others[-1] and clip.hole(other) is not None:
             foreign = flows.between(other, other + direction).foreign
-        place = clip.rect.width, clip.rect.height, cover.rect.left, cover.rect.top
         flow = step.local if local else step.layer
-        if not backend[follow](
-            ends, steps, flow, foreign, flows.cell, cover.hidden, place, abs(other - frame)
-        ):
+        if not backend[follow](ends, steps, flow, foreign, flows.covers[other].hidden, abs(other - frame)):
             break
         if other == anchor:
             passing = np.where(backend.download(steps)[:, None] == 0, backend.download(ends), np.nan)
