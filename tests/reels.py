@@ -39,9 +39,9 @@ def write_reel(
     stamps = range(len(frames)) if stamps is None else stamps
     with av.open(f"file:{path}", "w") as container:
         video = container.add_stream(codec, rate, {**defaults, **(options or {})})
-        video.height, video.width = frames[0].shape[:2]
-        video.pix_fmt = pix_fmt or _PIX_FMTS.get(codec, "yuv420p")
-        video.thread_count = 1
+        video.codec_context.height, video.codec_context.width = frames[0].shape[:2]
+        video.codec_context.pix_fmt = pix_fmt or _PIX_FMTS.get(codec, "yuv420p")
+        video.codec_context.thread_count = 1
         tracks = [container.add_stream(name, SAMPLE_RATE, layout="mono") for name in audio or ()]
         if prepare:
             prepare(container, video)
@@ -80,7 +80,7 @@ def read_packets(path, kind="video", number=0):
 
 def _decoded(path):
     with av.open(f"file:{path}") as container:
-        container.streams.video[0].thread_count = 1
+        container.streams.video[0].codec_context.thread_count = 1
         yield from container.decode(video=0)
 
 

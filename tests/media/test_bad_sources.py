@@ -20,7 +20,8 @@ def positions(path):
 
 
 def index_first(container, _):
-    container.container_options["movflags"] = "faststart"
+    if container.format.name == "mov":
+        container.container_options["movflags"] = "faststart"
 
 
 @pytest.mark.parametrize(
@@ -115,6 +116,15 @@ def test_any_legal_name(tmp_path, monkeypatch, name):
     send(source, Path(name, "%02d.png"), tmp_path)
     send(Path(name), Path(name, "b", f"{name}.mkv"), tmp_path, changed=())
     assert_only_hole_changed(pictures(source, tmp_path), pictures(Path(name, "b", f"{name}.mkv"), tmp_path))
+
+
+def test_tags_that_are_not_utf8(tmp_path):
+    source = write_reel(
+        tmp_path / "a.mkv", FRAMES[:2], prepare=lambda file, _: file.metadata.update(title="Cafe!")
+    )
+    source.write_bytes(source.read_bytes().replace(b"Cafe!", b"Caf\xe9!"))
+    send(source, tmp_path / "b.mkv", tmp_path)
+    assert b"Caf\xe9!" in (tmp_path / "b.mkv").read_bytes()
 
 
 def test_the_source_is_recognised_under_other_names(tmp_path):

@@ -75,7 +75,8 @@ def test_frames_with_no_hole_are_copied(tmp_path, name, codec, pix_fmt, size, op
     assert same == [True, False, True, True]
     assert_faithful(reel, target, tmp_path)
     with av.open(source) as old, av.open(target.path) as new:
-        assert len({(c.streams.video[0].profile, c.streams.video[0].codec_tag) for c in (old, new)}) == 1
+        contexts = [file.streams.video[0].codec_context for file in (old, new)]
+        assert len({(context.profile, context.codec_tag) for context in contexts}) == 1
     was, now = (pictures(path, tmp_path)[1].canvas()[16:] for path in (source, target.path))
     assert np.abs(was - now).mean() <= (0 if lossless else 0.02)
 

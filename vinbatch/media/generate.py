@@ -27,11 +27,11 @@ def write_video(
     ):
         video = output.add_stream("ffv1", Fraction(rate), {"level": "3", "g": "1", "slices": "4"})
         assert isinstance(video, av.VideoStream)
-        video.pix_fmt = "bgr0"
+        video.codec_context.pix_fmt = "bgr0"
         pending = [] if sound is None else _sound_packets(output, sound)[::-1]
         for number, rgb in enumerate(frames):
             if number == 0:
-                video.height, video.width = rgb.shape[:2]
+                video.codec_context.height, video.codec_context.width = rgb.shape[:2]
             output.mux(video.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(rgb), "rgb24")))
             while pending and (pending[-1].pts or 0) * rate <= number * SAMPLE_RATE:
                 output.mux(pending.pop())

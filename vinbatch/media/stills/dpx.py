@@ -89,9 +89,10 @@ class _Raster:
             if self._packing == _PACKED:
                 self._unpack(units, samples)
             else:
-                units = units.astype(units.dtype.newbyteorder("="), copy=False)
-                for share, shift in self._slots(samples):
-                    share[...] = units[:, : share.shape[1]] >> shift & self._peak
+                for band in self._bands():
+                    words = units[band].astype(f"u{self._unit}")
+                    for share, shift in self._slots(samples[band]):
+                        share[...] = words[:, : share.shape[1]] >> shift & self._peak
         return samples.reshape(self._height, self._width, self.components)
 
     def write(self, samples: np.ndarray) -> None:
@@ -101,9 +102,16 @@ class _Raster:
         elif self._packing == _PACKED:
             self._pack(units, samples)
         else:
-            for share, shift in self._slots(samples):
-                words = units[:, : share.shape[1]]
-                words ^= ((words >> shift ^ share) & self._peak) << shift
+            for band in self._bands():
+                words = units[band].astype(f"u{self._unit}")
+                for share, shift in self._slots(samples[band]):
+                    held = words[:, : share.shape[1]]
+                    held ^= ((held >> shift ^ share) & self._peak) << shift
+                units[band] = words
+
+    def _bands(self) -> list[slice]:
+        """A few lines at a time stay in the processor's cache."""
+        return [slice(top, top + 16) for top in range(0, self._lines, 16)]
 
     @property
     def _peak(self) -> int:

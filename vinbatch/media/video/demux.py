@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 import av
 from av.container import InputContainer
@@ -17,6 +18,8 @@ _DEMUXERS = (
     "matroska,mov,mxf,avi,mpegts,mpeg,dv,nut,asf,flv,ogg,gxf,lxf,rm,ivf,yuv4mpegpipe,gif,apng,"
     "mpegvideo,h264,hevc,m4v,dnxhd,obu"
 )
+# Tags need not be valid UTF-8. PyAV 19 always allows for that, and has dropped the argument.
+ANY_TAGS: dict[str, Any] = {"metadata_errors": "surrogateescape"} if av.__version__.startswith("18.") else {}
 
 
 @contextmanager
@@ -26,7 +29,7 @@ def open_video(path: Path) -> Iterator[tuple[InputContainer, av.VideoStream]]:
         container = av.open(
             f"file:{path}",
             container_options={"protocol_whitelist": "file", "format_whitelist": _DEMUXERS},
-            metadata_errors="surrogateescape",
+            **ANY_TAGS,
         )
     with container:
         videos = [s for s in container.streams.video if not s.disposition & Disposition.attached_pic]

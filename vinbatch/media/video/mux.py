@@ -17,7 +17,7 @@ from vinbatch.media.segments import Coded
 from vinbatch.media.timeline import Timeline
 from vinbatch.media.video import matroska
 from vinbatch.media.video.declare import add_tracks, becomes_subrip, copy_tags
-from vinbatch.media.video.demux import open_video, opening, packets, time_base
+from vinbatch.media.video.demux import ANY_TAGS, open_video, opening, packets, time_base
 from vinbatch.media.video.tracks import plain_text
 from vinbatch.media.video.wrapping import Wrapping
 
@@ -93,9 +93,7 @@ def _as_subrip(packet: av.Packet) -> av.Packet:
 
 
 def _create(file: Path, wrapping: Wrapping, options: dict[str, str]) -> OutputContainer:
-    return av.open(
-        f"file:{file}", "w", wrapping.muxer, container_options=options, metadata_errors="surrogateescape"
-    )
+    return av.open(f"file:{file}", "w", wrapping.muxer, container_options=options, **ANY_TAGS)
 
 
 def _muxer_options(
