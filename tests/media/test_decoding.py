@@ -9,7 +9,7 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from tests.reels import moving_frames, read_planes, read_times, sample_video, write_reel
+from tests.reels import moving_frames, read_packets, read_planes, read_times, sample_video, write_reel
 from vinbatch.media.sources import open_reel, probe
 from vinbatch.media.video import reel as video_reel
 
@@ -124,6 +124,14 @@ def test_a_long_run_of_key_frames_is_not_taken_for_the_whole(tmp_path):
     rest.write_bytes(opening + rest.read_bytes())
     assert probe(rest).intra_only
     assert_reads_like_one_decode(rest, tmp_path, [35, 38])
+
+
+def test_frame_sizes_are_given_for_intra_ffv1_only(tmp_path):
+    path = write_reel(tmp_path / "a.mkv", moving_frames(4))
+    assert list(open_reel(path, tmp_path).lossless_sizes()) == [len(packet) for packet in read_packets(path)]
+    for other in ({"options": {"g": "3"}}, {"codec": "prores"}):
+        path = write_reel(tmp_path / "b.mkv", moving_frames(4), **other)
+        assert open_reel(path, tmp_path).lossless_sizes() is None
 
 
 def test_real_footage(tmp_path):

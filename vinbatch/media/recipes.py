@@ -79,13 +79,16 @@ def is_lossless(header: Header, recipe: Recipe) -> bool:
     return all(map(np.array_equal, pixels.to_picture(frame, header.layout).planes, noise.planes))
 
 
-def trial_frame(header: Header, recipe: Recipe, asked: Collection[str] = ()) -> bytes:
-    """Encode one flat frame, refusing any option in `asked` that the encoder does not know."""
+def refuse_unknown_options(encoder: str, asked: Collection[str]) -> None:
+    supported = av.Codec(encoder, "w").create().supported_options
+    known = {"pix_fmt", *(option.name for option in (*supported.private, *supported.generic))}
+    for name in sorted(set(asked) - known):
+        raise RefusedError(unknown(f"{encoder} option", name, known))
+
+
+def trial_frame(header: Header, recipe: Recipe) -> bytes:
+    """Encode one flat frame."""
     encoder = Encoder(recipe, header)
-    for name in encoder.context.options.keys() & asked:  # an open encoder is left holding those
-        supported = encoder.context.supported_options
-        known = [option.name for option in (*supported.private, *supported.generic)]
-        raise RefusedError(unknown(f"{recipe.encoder} option", name, known))
     (coded,) = encoder.encode(0, _trial_picture(header)) + encoder.flush()
     return bytes(coded.data)
 

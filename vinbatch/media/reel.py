@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
 
+import numpy as np
+
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
 from vinbatch.media.tags import Tags
@@ -69,3 +71,7 @@ class Reel(ABC):
     @abstractmethod
     def timeline(self) -> Timeline:
         """Return when each frame is shown."""
+
+    def lossless_sizes(self) -> np.ndarray | None:
+        """Return each frame's size in bytes, for FFV1 in which every frame is a key frame."""
+        return None

@@ -122,9 +122,10 @@ def plan_sequence(
     recipe, lost = None, []
     lossless = pattern.format != "mjpeg"
     if not (header.is_sequence and header.codec == pattern.format and not options):
+        recipes.refuse_unknown_options(pattern.format, options)
         settings = {**_OPTIONS.get(pattern.format, {}), **options}
         recipe = recipes.make_recipe(header, pattern.format, settings, _FORMATS.get(pattern.format))
-        lost = [*lost_tags(header, _trial(header, output, pattern, recipe, options)), *header.tags.extras]
+        lost = [*lost_tags(header, _trial(header, output, pattern, recipe)), *header.tags.extras]
         dropped = ["file headers"] if header.is_sequence else ["timestamps", *list_tracks(header.path)]
         warnings += [f"the source's {name} cannot be kept" for name in (*lost, *dropped)]
         warnings += recipes.conversion_warnings(header, recipe)
@@ -166,9 +167,7 @@ def _output_pattern(header: Header, output: Path) -> tuple[Pattern, list[str]]:
     ]
 
 
-def _trial(
-    header: Header, output: Path, pattern: Pattern, recipe: Recipe, options: Mapping[str, str]
-) -> Header:
+def _trial(header: Header, output: Path, pattern: Pattern, recipe: Recipe) -> Header:
     subject = f"{output}: {recipe.encoder} cannot write these pictures"
     with (
         tempfile.TemporaryDirectory(prefix="vinbatch-") as folder,
@@ -176,7 +175,7 @@ def _trial(
         reported(subject, "choose another format or --codec-option", RefusedError),
     ):
         trial = replace(pattern, folder=Path(folder))
-        trial.file(0).write_bytes(recipes.trial_frame(header, recipe, options))
+        trial.file(0).write_bytes(recipes.trial_frame(header, recipe))
         return sequence_header(output, trial, 0, header.rate)
 
 

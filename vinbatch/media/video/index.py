@@ -63,6 +63,10 @@ class Index:
     def all_keys(self) -> bool:
         return bool(self.packets["key"].all())
 
+    @property
+    def frame_sizes(self) -> np.ndarray:
+        return self.packets["mark"][self.shown] >> 32
+
     def restart(self) -> int | None:
         """Return the first frame at which the file's clock jumps back by over a second."""
         stamps = self.packets["pts"][self.shown]

@@ -35,6 +35,12 @@ class VideoReel(Reel):
     def timeline(self) -> Timeline:
         return self.index().timeline
 
+    def lossless_sizes(self) -> np.ndarray | None:
+        if self.header.codec != "ffv1":
+            return None
+        index = self.index()
+        return index.frame_sizes if index.all_keys else None
+
     def read(self, frames: range, *, threads: int = 1) -> Generator[Picture, None, None]:
         if frames and not 0 <= frames.start < frames.stop <= self.frames:
             raise IndexError(f"{frames} is outside the reel's {self.frames} frames")

@@ -28,6 +28,7 @@ from vinbatch.media.video.wrapping import MUXERS, Wrapping
 def plan_video(header: Header, output: Path, codec: str | None, options: Mapping[str, str]) -> VideoTarget:
     muxer = MUXERS[output.suffix.lower()]
     encoder = encoder_name(header, muxer, codec)
+    recipes.refuse_unknown_options(encoder, options)
     subject = f"{output}: {encoder} cannot write {header.width}x{header.height} at {header.rate} fps here"
     with (
         tempfile.TemporaryDirectory(prefix="vinbatch-") as folder,
@@ -38,17 +39,15 @@ def plan_video(header: Header, output: Path, codec: str | None, options: Mapping
             header, encoder, options, _sample(header), muxer not in ("mxf", "mpegts")
         )
         _refuse_unasked_loss(header, output, recipe, options)
-        target = _tried(header, output, Wrapping(muxer, recipe, copies), Path(folder, "trial"), options)
+        target = _tried(header, output, Wrapping(muxer, recipe, copies), Path(folder, "trial"))
     if codec is None and not (target.lossless or copies):
         lossy = f"{output}: every frame is encoded anew with {encoder}, which is lossy; .mkv loses nothing"
         return replace(target, warnings=(*target.warnings, lossy))
     return target
 
 
-def _tried(
-    header: Header, output: Path, wrapping: Wrapping, file: Path, options: Mapping[str, str]
-) -> VideoTarget:
-    recipe, trial = wrapping.recipe, _Trial(header, wrapping, file, options)
+def _tried(header: Header, output: Path, wrapping: Wrapping, file: Path) -> VideoTarget:
+    recipe, trial = wrapping.recipe, _Trial(header, wrapping, file)
     wrapping, dropped = trial.fit_tracks(output)
     lost = _lost(header, wrapping, file)
     warnings = [f"the source's {name} cannot be kept" for name in (*lost, *dropped)]
@@ -91,9 +90,9 @@ def _lost(header: Header, wrapping: Wrapping, trial: Path) -> list[str]:
 class _Trial:
     """One flat frame, muxed with the first packets of whichever tracks are being tried."""
 
-    def __init__(self, header: Header, wrapping: Wrapping, file: Path, options: Mapping[str, str]) -> None:
+    def __init__(self, header: Header, wrapping: Wrapping, file: Path) -> None:
         self._header, self._wrapping, self.file = header, wrapping, file
-        self.frame = recipes.trial_frame(header, wrapping.recipe, options)
+        self.frame = recipes.trial_frame(header, wrapping.recipe)
 
     def fit_tracks(self, output: Path) -> tuple[Wrapping, list[Track]]:
         """Return the wrapping with every track that the container holds, and the tracks left out."""
