@@ -45,6 +45,14 @@ def test_the_previous_frame_is_followed_along_the_flow():
     assert errors[1] < 0.5 * errors[0]
 
 
+def test_grain_and_flicker_do_not_wear_down_a_horizon():
+    rng, holes = np.random.default_rng(0), box((30, 56, 64), 16, 16, 24, 32)
+    clean = np.broadcast_to(np.where(np.arange(56) < 28, 0.25, 0.75)[:, None, None], (30, 56, 64, 3))
+    shot = clean + rng.normal(0, 0.02, (30, 56, 64, 1)) + rng.normal(0, 0.02, (30, 1, 1, 1))
+    last = repaired(exemplar(), shot, holes)[-1, :, 24:40]
+    assert last[30:34].mean() - last[22:26].mean() > 0.45
+
+
 def test_steps_copy_and_blend_any_values_but_only_into_the_hole():
     flow = np.dstack(np.indices((5, 12))[::-1]).astype(np.float32)
     hole = box((5, 12), 2, 8, 1, 3)
@@ -82,6 +90,14 @@ def test_the_gpu_gives_the_same_pixels_without_a_round_trip_per_patch():
     # The picture and its guide, the pixels' states, and three small tables.
     assert device.counters.uploads == 5
     assert device.counters.bytes_uploaded < 272 * 640 * 3
+
+
+def test_a_still_is_the_same_on_the_gpu():
+    clean, hole = texture(56, 64), box((56, 64), 20, 20, 16, 18)
+    with emulated_gpu() as (backend, device):
+        result = fill_still(clean, hole, RGB, backend)
+    np.testing.assert_array_equal(result, fill_still(clean, hole, RGB, CPU))
+    assert device.counters.synchronisations <= 3
 
 
 def test_a_still_keeps_the_roughness_of_its_texture():

@@ -18,6 +18,8 @@ from vinbatch.methods.exemplar.tone import levelled, rim_of, smooth_fill
 _LEAD_IN = 3
 # Shading is what is left of a picture after a blur of this many pixels.
 _SHADING_BLUR = 3
+# How fast the guide's shading is given up as it misses the rim by more than grain would explain.
+_DOUBT_GAIN, _HARMLESS_MISS, _MOST_DOUBT = 5, 0.005, 0.5
 
 
 class Exemplar(Method):
@@ -78,6 +80,19 @@ class Exemplar(Method):
         patches = levelled(steps.replay(canvas, hole | rim), canvas, rim)
         if guide is None:
             return patches
-        lacking = (levelled(guide, canvas, rim) - patches) * hole[..., None]
+        lacking = (_expected(guide, canvas, rim) - patches) * hole[..., None]
         shading = cv2.GaussianBlur(lacking, (0, 0), _SHADING_BLUR).reshape(canvas.shape)
         return np.asarray(patches + min(1, 2 * self.lambda_) * shading)
+
+
+def _expected(guide: np.ndarray, smooth: np.ndarray, rim: np.ndarray) -> np.ndarray:
+    """Return the guide levelled to the rim, and faded to the smooth fill near where it missed the rim.
+
+    Without the fading, a subject that has left the hole would trail a ghost for ever.
+    """
+    expected = levelled(guide, smooth, rim)
+    correction = expected - guide
+    # A change of exposure moves the whole rim alike, and is no miss.
+    miss = np.abs(correction - np.median(correction[rim], axis=0)).mean(axis=2, keepdims=True)
+    doubt = np.clip(_DOUBT_GAIN * (miss - _HARMLESS_MISS), 0, _MOST_DOUBT)
+    return np.asarray(expected + doubt * (smooth - expected))

@@ -16,6 +16,7 @@ from vinbatch.methods.tensor import geometry
 _EPSILON = 0.001
 # A window with more sources than this is sampled evenly.
 _MOST_CANDIDATES = 8192
+_VARIANCE_STEP = 7
 # Patches matched per launch, which bounds memory.
 _BATCH = 64
 
@@ -82,7 +83,7 @@ class Filling:
         windows = [self._window(x, y) for x, y in centres.tolist()]
         candidates = np.full((len(windows), max(map(len, windows))), -1, np.int32)
         for row, window in zip(candidates, windows, strict=True):
-            row[: len(window)] = window @ (1, width)
+            row[: len(window)] = window[:, 1] * width + window[:, 0]
         radius = self._settings.radius
         lab = cv2.convertScaleAbs(self._layers[0][radius:-radius, radius:-radius])
         scene = upload_scene(backend, [lab], self._state, [(1, 0)])
@@ -100,26 +101,29 @@ class Filling:
         reach = self._settings.search + int(self._to_source[y, x] * 1.1)
         rect = Rect(x, y, x + 1, y + 1).padded(reach) & frame_of(self._state)
         sources = cv2.findNonZero((self._state[rect.slices] == SOURCE).view(np.uint8)).reshape(-1, 2)
-        return np.asarray(sources[:: -(-len(sources) // _MOST_CANDIDATES)] + rect[:2])
+        return np.asarray(sources[:: -(-len(sources) // _MOST_CANDIDATES)] + np.array(rect[:2], np.int32))
 
     def _neighbours(self, window: np.ndarray) -> int:
         """Return how many sources to blend: one in rough surroundings, more in smooth ones."""
-        spread = self._layers[0][window[:, 1], window[:, 0], 0].var()
+        x, y = window[::_VARIANCE_STEP].T
+        spread = self._layers[0][y, x, 0].var()
         return round(1 + (self._settings.neighbours - 1) / (1 + float(spread) / self._settings.variance))
 
     def _paste(self, centre: np.ndarray, sources: np.ndarray, weights: np.ndarray, confidence: float) -> None:
         patch = self._patch(centre)
         missing = self._state[patch] == MISSING
+        rows, columns = np.nonzero(missing)
+        corners = sources - self._settings.radius
+        copied = (corners[:, 1:] + rows) * self._state.shape[1] + corners[:, :1] + columns
         for layer in self._layers:
-            layer[patch][missing] = np.tensordot(
-                weights, [layer[self._patch(at)][missing] for at in sources], 1
-            )
+            samples = layer.reshape(self._state.size, -1).take(copied, axis=0)
+            layer[patch][missing] = (weights[:, None, None] * samples).sum(axis=0)
         self._confidence[patch][missing] = confidence
         self._state[patch][missing] = FILLED
 
     def _patch(self, centre: np.ndarray) -> tuple[slice, slice]:
-        x, y = centre.tolist()
-        return Rect(x, y, x + 1, y + 1).padded(self._settings.radius).slices
+        (x, y), radius = centre.tolist(), self._settings.radius
+        return slice(y - radius, y + radius + 1), slice(x - radius, x + radius + 1)
 
 
 def _uncovered(centres: np.ndarray, radius: int) -> list[int]:
