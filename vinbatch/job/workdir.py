@@ -62,7 +62,7 @@ class ItemDir:
 
     @property
     def claim(self) -> Path:
-        """Exists from just before the output is renamed into place until the delivery is written."""
+        """Exists from the start of stitching until the delivery is written and the segments are deleted."""
         return self.path / "stitching"
 
     @property

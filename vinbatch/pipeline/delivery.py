@@ -14,9 +14,9 @@ def standing_delivery(order: Order) -> Delivery | None:
 
 
 def finished(order: Order) -> Delivery | None:
-    """Return the delivery if nothing has changed since."""
+    """Return the delivery if it was seen through and nothing has changed since."""
     delivery, saved_masks = standing_delivery(order), order.item.save_masks
-    if delivery is None or (saved_masks and not saved_masks.is_dir()):
+    if delivery is None or order.folder.claim.exists() or (saved_masks and not saved_masks.is_dir()):
         return None
     return delivery if delivery.request == order.request_key() else None
 

@@ -63,6 +63,7 @@ def open_item(order: Order, tick: Callable[[], None] = lambda: None) -> Opened:
     source, request = fingerprint(item.input), order.request_key()
     reel = open_reel(item.input, order.folder.cache, fps=item.fps, tick=tick)
     target = plan_target(reel.header, order.output, codec=item.codec, options=item.codec_option)
+    target.check(reel)
     job = OpenItem(item, order.output, order.work, reel, target, source, request)
     for track in item.track:
         if track.frame >= reel.frames:

@@ -1,12 +1,14 @@
 """Looking for cuts, in chunks that run side by side and are remembered."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 from vinbatch.job.files import digest
 from vinbatch.job.plan import Cuts
 from vinbatch.job.workdir import load, save
 from vinbatch.pipeline import costs, cuts
 from vinbatch.pipeline.opening import Opened, OpenItem
+from vinbatch.pipeline.skimming import may_hold_cuts
 from vinbatch.pipeline.splitting import evenly, merged, padded
 from vinbatch.pipeline.task import Task, Worker
 
@@ -24,10 +26,12 @@ class ScanTask(Task):
         path = self.job.folder.cache / f"cuts-{key}.json"
         found = load(path, Cuts)
         if found is None:
-            frames = cuts.find_cuts(
-                self.job.reel, self.chunk, threads=worker.threads, tick=lambda: worker.tick(0)
+            reel, tick = self.job.reel, lambda: worker.tick(0)
+            scans = (
+                cuts.find_cuts(reel, stretch, threads=worker.threads, tick=tick)
+                for stretch in may_hold_cuts(reel, self.chunk, tick)
             )
-            found = Cuts(frames=frames)
+            found = Cuts(frames=list(chain(*scans)))
             save(path, found)
         return found.frames
 

@@ -47,8 +47,8 @@ class StitchTask(Task):
         if standing is None or standing.keys != self.delivery.keys:
             self._stitch(worker)
         save(folder.delivery, self.delivery.model_copy(update={"output": fingerprint(self.job.output)}))
-        folder.claim.unlink(missing_ok=True)
         self._clear_up()
+        folder.claim.unlink(missing_ok=True)
 
     def _stitch(self, worker: Worker) -> None:
         job, claim = self.job, self.job.folder.claim
