@@ -33,11 +33,6 @@ def square(radius: int) -> np.ndarray:
     return np.ones((2 * radius + 1,) * 2, np.uint8)
 
 
-def widened(mask: np.ndarray, radius: int) -> np.ndarray:
-    """Return a bool mask grown by `radius` pixels each way."""
-    return cv2.dilate(mask.view(np.uint8), square(radius)).view(bool)
-
-
 def touching(region: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     """Return the connected parts of the bool `region` that hold a pixel of `seeds`."""
     count, labels = cv2.connectedComponents(region.view(np.uint8))

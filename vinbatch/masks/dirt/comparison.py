@@ -6,7 +6,8 @@ from functools import cached_property
 import cv2
 import numpy as np
 
-from vinbatch.masks.reduced import square, widened
+from vinbatch.masks.reduced import square
+from vinbatch.methods.holes import grown
 from vinbatch.motion.completion import harmonic
 from vinbatch.motion.warping import grid, resize_flow, warp
 
@@ -53,7 +54,7 @@ class Comparison:
         Flow drags whatever looks most alike over a speck, and so hides a part of it.
         """
         height, width = (max(1, side // _FLOW_STEP) for side in self.grey.shape)
-        bent = widened(specks, _FLOW_REACH).view(np.uint8)
+        bent = grown(specks, _FLOW_REACH).view(np.uint8)
         bent = cv2.resize(bent, (width, height), interpolation=cv2.INTER_NEAREST).view(bool)
         flows = [harmonic(resize_flow(flow, height, width), bent) for flow in self._flows]
         return Comparison(self.grey, self._others, flows)

@@ -9,8 +9,9 @@ import numpy as np
 from vinbatch.job.geometry import Rect
 from vinbatch.masks.dirt.comparison import Comparison
 from vinbatch.masks.dirt.spots import Spots
-from vinbatch.masks.reduced import touching, widened
+from vinbatch.masks.reduced import touching
 from vinbatch.media.picture import Picture
+from vinbatch.methods.holes import grown
 
 _RIM, _RING = 2, 8  # a speck's surroundings lie between these distances from it
 _USUAL_AREA = 20
@@ -49,7 +50,7 @@ class Specks:
         """Yield the bright (+1) or dark (-1) spots that may reach a certainty of `least`."""
         contrast, grey = self.mended.excess(sign), self.mended.grey
         clear = self.mended.excess(sign, slack=1) > self._faintest
-        spots = Spots(contrast, (contrast > self._faintest) & widened(clear, 2))
+        spots = Spots(contrast, (contrast > self._faintest) & grown(clear, 2))
         levels, contrasts = spots.mean(grey), spots.mean(contrast)
         strengths = np.sqrt(contrasts * spots.mean(self._excess[sign])) * (spots.areas / _USUAL_AREA) ** 0.15
         # A pixel or two are too few to show texture, so some is assumed.
@@ -71,10 +72,10 @@ class Specks:
         soft = np.minimum(*leads) > max(3 * speck.unrest, speck.contrast / 8, 3)
         alike = speck.sign * (speck.level - grey) < speck.contrast / 6
         hidden = alike & (np.maximum(*leads) > max(2 * speck.unrest, speck.contrast / 6))
-        return widened(touching(speck.core | soft | hidden, speck.core), 1)
+        return grown(touching(speck.core | soft | hidden, speck.core), 1)
 
     def _unrest_around(self, rect: Rect, core: np.ndarray) -> float:
-        ring = (widened(core, _RING) ^ widened(core, _RIM)).view(np.uint8)
+        ring = (grown(core, _RING) ^ grown(core, _RIM)).view(np.uint8)
         return min(cv2.mean(mismatch[rect.slices], ring)[0] for mismatch in self._plain.mismatch)
 
     def _colour(self, rect: Rect, core: np.ndarray) -> float:

@@ -8,9 +8,10 @@ import numpy as np
 from vinbatch.job.geometry import Rect
 from vinbatch.masks.detector import Detector
 from vinbatch.masks.hair.strands import Stillness, Strand, density
-from vinbatch.masks.reduced import enlarged, reduced_grey, touching, widened
+from vinbatch.masks.reduced import enlarged, reduced_grey, touching
 from vinbatch.masks.travel import FLANK, Travel
 from vinbatch.media.window import Recent, Window
+from vinbatch.methods.holes import grown
 from vinbatch.motion.pairs import PairFlows
 
 _BLOCK = 4  # frames that share one search, counted from the start of the shot
@@ -56,7 +57,7 @@ class Hair(Detector):
         found = {bright: np.zeros(greys[0].shape, bool) for bright in (False, True)}
         for bright, hair in found.items():
             for strand in stillness.strands(bright, gate, self.strictness):
-                if bright and widened(found[False][strand.rect.slices], 3)[strand.mask].mean() > 0.5:
+                if bright and grown(found[False][strand.rect.slices], 3)[strand.mask].mean() > 0.5:
                     continue  # the gap between two dark ones
                 if (not bright and _has_hair_shape(strand, gate)) or self._is_crossed(strand, frames):
                     hair[strand.rect.slices] |= strand.mask
@@ -87,7 +88,7 @@ def _rim(strand: Strand) -> tuple[np.ndarray, np.ndarray]:
     smooth = cv2.GaussianBlur(strand.mask.astype(np.float32), (0, 0), 3)
     slopes = np.dstack(np.gradient(smooth)[::-1])
     steepness = np.linalg.norm(slopes, axis=2)
-    rim = (widened(strand.mask, 1) ^ strand.mask) & (steepness > 0)
+    rim = (grown(strand.mask, 1) ^ strand.mask) & (steepness > 0)
     return np.argwhere(rim)[:, ::-1] + strand.rect[:2], slopes[rim] / steepness[rim, None]
 
 
@@ -110,4 +111,4 @@ def _with_flutter(hair: np.ndarray, grey: np.ndarray) -> np.ndarray:
     """Add the parts of a hair that have swung out of their usual place in this frame."""
     densities = density(grey)
     alike = (densities > 0.8 * np.median(densities[hair])) & (grey <= np.percentile(grey[hair], 75))
-    return widened(touching(hair | (alike & widened(hair, _FLUTTER)), hair), 1)
+    return grown(touching(hair | (alike & grown(hair, _FLUTTER)), hair), 1)

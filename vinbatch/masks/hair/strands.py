@@ -8,7 +8,8 @@ import cv2
 import numpy as np
 
 from vinbatch.job.geometry import Rect
-from vinbatch.masks.reduced import square, widened
+from vinbatch.masks.reduced import square
+from vinbatch.methods.holes import grown
 
 _WIDEST_RADIUS = 8
 _DENSITIES = (0.6, 0.4, 0.25, 0.12)  # tried in turn, from an opaque hair to a faint one
@@ -79,7 +80,7 @@ class Stillness:
                 fresh = steadiness[rect.slices][mask & ~taken[rect.slices]]
                 steady = len(fresh) > _MARGIN and np.median(fresh) > _STEADY_STRAND * strictness
                 if steady and strand.density > 1.25 * level and _stands_alone(strand, densities, greys):
-                    taken[rect.slices] |= widened(mask, 1)
+                    taken[rect.slices] |= grown(mask, 1)
                     yield strand
 
 
@@ -120,7 +121,7 @@ def _stands_alone(strand: Strand, densities: np.ndarray, greys: Sequence[np.ndar
     Something wider that moves slowly also leaves a thin dark trace, but one with blurred sides.
     """
     mask, crop = strand.mask, strand.rect.slices
-    near, far = (widened(mask, radius) ^ widened(mask, radius - 1) for radius in (3, 7))
+    near, far = (grown(mask, radius) ^ grown(mask, radius - 1) for radius in (3, 7))
     if strand.length < _SLIMNESS * strand.width or strand.tangle > _TANGLE or not far.any():
         return False
     mean = np.mean([grey[crop] for grey in greys], axis=0, dtype=np.float32)
