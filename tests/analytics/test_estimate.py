@@ -8,6 +8,7 @@ from pytest import approx
 from tests.analytics.jobs import Job
 from tests.reels import moving_frames, write_reel
 from vinbatch.analytics.estimate import wall_seconds
+from vinbatch.pipeline.sampling import Mark, split_time
 
 _BATCHES = st.lists(st.lists(st.floats(0, 100), max_size=5), max_size=4)
 
@@ -34,6 +35,13 @@ def test_packing_stays_within_grahams_bounds(items, workers):
     work = sum(sum(batch) for item in items for batch in item)
     chain = max((sum(max(batch, default=0) for batch in item) for item in items), default=0)
     assert max(work / workers, chain) - 1e-6 <= wall_seconds(items, workers) <= work / workers + chain + 1e-6
+
+
+@pytest.mark.parametrize(("ahead_at_first", "ahead_at_last"), [(18, 18), (23, 18), (4, 9)])
+def test_a_short_sample_tells_written_frames_from_their_context(ahead_at_first, ahead_at_last):
+    first = Mark(0.5 + 0.3 * ahead_at_first, 1, ahead_at_first)
+    last = Mark(6 * 0.5 + 0.3 * ahead_at_last, 6, ahead_at_last)
+    assert split_time(first, last) == approx((0.5, 0.3))
 
 
 def test_a_sample_predicts_size_and_cost_and_leaves_nothing(estimated, cli, tmp_path, rates):

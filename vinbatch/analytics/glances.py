@@ -46,33 +46,50 @@ class Glances:
     def on_picture(self) -> np.ndarray:
         """Return (glances, SIDE, SIDE) bool: which points do not lie beyond the picture's edge."""
         rows, columns = self._grid(0)
-        return (rows >= 0) & (rows < self.picture.height) & (columns >= 0) & (columns < self.picture.width)
+        down, across = (
+            (rows >= 0) & (rows < self.picture.height),
+            (columns >= 0) & (columns < self.picture.width),
+        )
+        return down[:, :, None] & across[:, None, :]
 
     def take(self, plane: np.ndarray, margin: int = 0, shift: tuple[int, int] = (0, 0)) -> np.ndarray:
         """Return a plane's samples, with `margin` more points on every side. `shift` is its subsampling."""
         rows, columns = self._grid(margin)
-        height, width = plane.shape
-        return plane[np.clip(rows >> shift[1], 0, height - 1), np.clip(columns >> shift[0], 0, width - 1)]
+        rows = np.clip(rows >> shift[1], 0, plane.shape[0] - 1)
+        columns = np.clip(columns >> shift[0], 0, plane.shape[1] - 1)
+        bands = (plane[ys, xs[0] : xs[-1] + 1] for ys, xs in zip(rows, columns, strict=True))
+        return np.stack([band.take(xs - xs[0], axis=1) for band, xs in zip(bands, columns, strict=True)])
 
-    def colours(self, picture: Picture, margin: int = 0) -> np.ndarray:
-        """Return (glances, side, side, 3) float32 luma and chroma, in 8-bit levels."""
-        layout, side = picture.layout, SIDE + 2 * margin
-        planes = tuple(
-            self.take(plane, margin, layout.chroma_shift if index else (0, 0)).reshape(-1, side)
-            for index, plane in enumerate(picture.planes)
+    def colours(self, picture: Picture) -> np.ndarray:
+        """Return (3, glances, SIDE, SIDE) float32 luma and chroma, in 8-bit levels."""
+        mosaic = self._mosaic(picture, 0)
+        channels = cv2.split(cv2.cvtColor(mosaic.layout.to_rgb8(mosaic.canvas()), cv2.COLOR_RGB2YCrCb))
+        return np.array(channels, np.float32).reshape(3, -1, SIDE, SIDE)
+
+    def grey(self, picture: Picture, margin: int) -> np.ndarray:
+        """Return (glances, side, side) float32 luma. It is quicker than `colours`."""
+        if picture.layout.family == "yuv":
+            picture = Picture(replace(picture.layout, family="grey"), picture.planes[:1])
+        side = SIDE + 2 * margin
+        return self._mosaic(picture, margin).grey8().reshape(-1, side, side).astype(np.float32)
+
+    def _mosaic(self, picture: Picture, margin: int) -> Picture:
+        """Return the views one under another, as a picture with no subsampling."""
+        shifts = (0, 0), picture.layout.chroma_shift, picture.layout.chroma_shift
+        views = (
+            self.take(plane, margin, shift) for plane, shift in zip(picture.planes, shifts, strict=False)
         )
-        rgb = layout.to_rgb8(Picture(replace(layout, chroma_shift=(0, 0)), planes).canvas())
-        return cv2.cvtColor(rgb, cv2.COLOR_RGB2YCrCb).reshape(-1, side, side, 3).astype(np.float32)
+        return Picture(replace(picture.layout, chroma_shift=(0, 0)), tuple(map(np.vstack, views)))
 
     def _grid(self, margin: int) -> tuple[np.ndarray, np.ndarray]:
         left, top, right, bottom = np.array(self.spots).T[..., None]
         offsets = self.steps[:, None] * np.arange(-SIDE // 2 - margin, SIDE // 2 + margin)
-        return ((top + bottom) // 2 + offsets)[:, :, None], ((left + right) // 2 + offsets)[:, None, :]
+        return (top + bottom) // 2 + offsets, (left + right) // 2 + offsets
 
 
 def _spread(hole: np.ndarray) -> list[tuple[int, int]]:
     """Return hole pixels at even steps down the holes' area, and at golden-ratio steps across it."""
-    before = np.cumsum(cv2.reduce(hole.view(np.uint8), 1, cv2.REDUCE_SUM, dtype=cv2.CV_32S))
+    before = np.cumsum(np.bitwise_count(np.packbits(hole, axis=1)).sum(axis=1))
     rows = np.searchsorted(before, (np.arange(_COUNT) + 0.5) / _COUNT * before[-1])
     points = []
     for index, y in enumerate(rows.tolist()):

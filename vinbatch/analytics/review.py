@@ -110,7 +110,9 @@ class Reviewer:
 def _bounds(hole: np.ndarray, spot: Rect, picture: Rect) -> Rect:
     """Return the bounds of the hole about a spot: all of a logo, but only a stretch of a scratch."""
     reach = spot.padded(4 * spot.width) & picture
-    x, y, width, height = cv2.boundingRect(hole[reach.slices].astype(np.uint8))
+    _, labels = cv2.connectedComponents(hole[reach.slices].astype(np.uint8))
+    label = np.bincount(labels[spot.within(reach).slices].ravel())[1:].argmax() + 1
+    x, y, width, height = cv2.boundingRect((labels == label).view(np.uint8))
     return Rect(reach.left + x, reach.top + y, reach.left + x + width, reach.top + y + height)
 
 

@@ -95,11 +95,12 @@ def frame_percentiles(database: Database) -> dict[str, float | None]:
 
 
 def time_by_hole_size(database: Database) -> list[Row]:
-    """Return the mean time of repaired frames, by method and doubling hole size."""
+    """Return the mean time of repaired frames, by method and hole size."""
     return database.rows("""
         SELECT method, sum(hole_pixels) / sum(frames) AS hole_pixels, sum(frames) AS frames,
             1000 * sum(seconds) / sum(frames) AS ms_per_frame
-        FROM parts WHERE hole_octave IS NOT NULL GROUP BY method, hole_octave ORDER BY method, hole_octave
+        FROM parts WHERE hole_octave IS NOT NULL
+        GROUP BY method, round(6 * log2(greatest(parts.hole_pixels / parts.frames, 1))) ORDER BY ALL
     """)
 
 

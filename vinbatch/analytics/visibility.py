@@ -31,10 +31,11 @@ def most_visible(after: Picture, hole: np.ndarray, previous: Picture | None) -> 
     if not judged.any():
         return 1.0, after.rect  # nothing is left to compare it with, so somebody has to look
     colours = glances.colours(after)
-    luma = np.ascontiguousarray(colours[..., 0])
-    flicker = _flicker(luma, glances.colours(previous, _MOTION_REACH)[..., 0], inside) if previous else 0.0
+    flicker = (
+        _flicker(glances.grey(after, 0), glances.grey(previous, _MOTION_REACH), inside) if previous else 0.0
+    )
     strength = _strength(colours, inside, around, flicker, glances.breadth)
-    relative = strength[judged] / _contrast(luma[judged], around[judged])
+    relative = strength[judged] / _contrast(colours[0, judged], around[judged])
     overall = float(np.sqrt(np.mean(relative**2)))
     return overall / (1 + overall), glances.spots[np.flatnonzero(judged)[relative.argmax()]]
 
@@ -46,12 +47,12 @@ def _strength(
     flicker: np.ndarray | float,
     breadth: np.ndarray,
 ) -> np.ndarray:
-    luma = colours[..., 0]
+    luma = colours[0]
     near = np.stack([cv2.dilate(region, _NEAR) for region in inside]) * around
     steps = np.abs(np.diff(luma, axis=1)), np.abs(np.diff(luma, axis=2))
     texture_in, texture_near = _mean_step(steps, inside, inside), _mean_step(steps, near, near)
     # Saliency is the centre's difference from its surround, in colour and in texture.
-    colour = np.linalg.norm([_mean(c, inside) - _mean(c, near) for c in np.moveaxis(colours, 3, 0)], axis=0)
+    colour = np.linalg.norm([_mean(c, inside) - _mean(c, near) for c in colours], axis=0)
     texture = abs(texture_in - texture_near) / (texture_in + texture_near + 1) * _spread(luma, near)
     # A rim much smoother than the picture beside it gives a repair away as a step does.
     seam = abs(_mean_step(steps, inside, around) - texture_near)
@@ -63,7 +64,7 @@ def _strength(
 def _flicker(luma: np.ndarray, earlier: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """Return the RMS change in the hole that no shift of the whole glance explains."""
     aligned = []
-    for now, before in zip(luma, np.ascontiguousarray(earlier), strict=True):
+    for now, before in zip(luma, earlier, strict=True):
         x, y = cv2.minMaxLoc(cv2.matchTemplate(before, now, cv2.TM_SQDIFF))[2]
         aligned.append(before[y : y + SIDE, x : x + SIDE])
     return np.sqrt(_mean((luma - aligned) ** 2, inside))
@@ -80,7 +81,8 @@ def _mean_step(steps: tuple[np.ndarray, np.ndarray], one: np.ndarray, other: np.
     """Return the mean difference between neighbours of which one lies in each region."""
     down = one[:, 1:] * other[:, :-1] + one[:, :-1] * other[:, 1:]
     across = one[:, :, 1:] * other[:, :, :-1] + one[:, :, :-1] * other[:, :, 1:]
-    return (_sum(steps[0] * down) + _sum(steps[1] * across)) / np.maximum(_sum(down) + _sum(across), 1)
+    pairs = down.sum(axis=(1, 2)) + across.sum(axis=(1, 2))
+    return (_sum(steps[0], down) + _sum(steps[1], across)) / np.maximum(pairs, 1)
 
 
 def _spread(values: np.ndarray, region: np.ndarray) -> np.ndarray:
@@ -88,8 +90,8 @@ def _spread(values: np.ndarray, region: np.ndarray) -> np.ndarray:
 
 
 def _mean(values: np.ndarray, region: np.ndarray) -> np.ndarray:
-    return _sum(values * region) / np.maximum(_sum(region), 1)
+    return _sum(values, region) / np.maximum(region.sum(axis=(1, 2)), 1)
 
 
-def _sum(values: np.ndarray) -> np.ndarray:
-    return values.sum(axis=(1, 2))
+def _sum(values: np.ndarray, region: np.ndarray) -> np.ndarray:
+    return np.einsum("gyx,gyx->g", values, region)

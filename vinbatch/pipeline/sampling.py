@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from vinbatch.job.plan import Receipt, Segment
 from vinbatch.pipeline.cuts import find_cuts
@@ -39,6 +39,30 @@ class Pace:
         )
 
 
+class Mark(NamedTuple):
+    """How far a sample had come: the frames that it had put out, and those it had read beyond them."""
+
+    seconds: float
+    written: int
+    overlap: int
+
+
+class _Watch:
+    """Follows a repair, which ticks with 0 for each frame that it decodes and with 1 for each it finishes."""
+
+    def __init__(self) -> None:
+        self._start = time.perf_counter()
+        self._read = 0
+        self.marks: list[Mark] = []
+
+    def tick(self, finished: int) -> None:
+        if not finished:
+            self._read += 1
+            return
+        written = len(self.marks) + 1
+        self.marks.append(Mark(time.perf_counter() - self._start, written, max(0, self._read - written)))
+
+
 def pixels(job: OpenItem) -> int:
     return job.reel.header.width * job.reel.header.height
 
@@ -56,6 +80,7 @@ class Sampler:
         def scan(count: int) -> list[int]:
             return find_cuts(job.reel, range(count), threads=self._worker.threads, tick=lambda: None)
 
+        scan(1)  # loads the detector
         count = min(job.reel.frames, _SCAN_FRAMES)
         return Pace(_timed(lambda: scan(count))[1] / count / pixels(job))
 
@@ -80,11 +105,12 @@ class Sampler:
             segment = _cut_to(segment, tracked, tracked)
         count = max(_FEWEST_FRAMES, int(_SECONDS_A_SAMPLE / self._pilot(job, segment, tracks)))
         sample = _cut_to(segment, segment.frames[:count])
-        ticks: list[float] = []
-        worker = replace(self._worker, tick=lambda done: ticks.extend([time.perf_counter()] * done))
-        start = time.perf_counter()
-        receipt, seconds = self._run(job, sample, tracks, worker)
-        written, read = _split(job, sample, first=ticks[0] - start, whole=seconds)
+        watch = _Watch()
+        receipt, seconds = self._run(job, sample, tracks, replace(self._worker, tick=watch.tick))
+        written, read = split_time(watch.marks[0], watch.marks[-1]._replace(seconds=seconds))
+        # A method may read less context than it is allowed.
+        allowed = _overlap_frames(job, _cut_to(sample, sample.frames[:1]))
+        read *= min(1.0, watch.marks[0].overlap / max(allowed, 1))
         encoded = receipt.repaired_frames if job.target.copies else len(sample.frames)
         size = receipt.size / encoded / pixels(job) if encoded else None
         return Pace(written / pixels(job), read / pixels(job), size)
@@ -128,15 +154,14 @@ def _overlap_frames(job: OpenItem, segment: Segment) -> int:
     return len(frames_read(job, segment.frames, range(*segment.scope))) - len(segment.frames)
 
 
-def _split(job: OpenItem, sample: Segment, *, first: float, whole: float) -> tuple[float, float]:
-    """Return the seconds of a written frame and of an overlap frame, given the first frame's and all.
+def split_time(first: Mark, last: Mark) -> tuple[float, float]:
+    """Return the seconds of a written frame and of one that is only read.
 
-    Each time is a sum of both kinds, and the first frame reads all its context, so the two tell them apart.
+    Each mark is a sum of both kinds. The first frame reads all its context, so the two tell them apart.
     """
-    count, extra = len(sample.frames), _overlap_frames(job, sample)
-    first_extra = _overlap_frames(job, _cut_to(sample, sample.frames[:1]))
-    if count * first_extra <= extra:
-        return whole / count, 0.0
-    read = (count * first - whole) / (count * first_extra - extra)
-    read = min(max(read, 0.0), whole / (count + extra))
-    return (whole - read * extra) / count, read
+    determinant = last.written * first.overlap - first.written * last.overlap
+    if determinant <= 0:
+        return last.seconds / last.written, 0.0
+    read = (last.written * first.seconds - first.written * last.seconds) / determinant
+    read = min(max(read, 0.0), last.seconds / (last.written + last.overlap))
+    return (last.seconds - read * last.overlap) / last.written, read

@@ -74,7 +74,7 @@ def cost_grid(job: JobReport) -> Grid:
     cost = job.cost
     spends = {**cost.by_use, "total": cost.total, "per minute of footage": cost.per_footage_minute}
     rows = [
-        {"use": use, **vars(spend)}
+        {"use": use, "cost": spend.cost, **vars(spend)}
         for use, spend in spends.items()
         if spend and (use != "superseded" or spend.core_hours)
     ]

@@ -27,7 +27,9 @@ class Axis:
 
     @property
     def ticks(self) -> list[tuple[float, str]]:
-        return [(self.at(10.0**power), _label(power)) for power in range(self.lowest, self.highest + 1)]
+        digits = (1, 2, 5) if self.highest - self.lowest <= 2 else (1,)
+        values = [digit * 10.0**power for power in range(self.lowest, self.highest) for digit in digits]
+        return [(self.at(value), _label(value)) for value in (*values, 10.0**self.highest)]
 
 
 def hole_axes(points: Sequence[Row]) -> tuple[Axis, Axis]:
@@ -42,6 +44,6 @@ def _power(value: float) -> float:
     return math.log10(max(value, 0.01))
 
 
-def _label(power: int) -> str:
-    thousands = min(max(power // 3, 0), 2)
-    return f"{10.0 ** (power - 3 * thousands):g}{('', 'k', 'M')[thousands]}"
+def _label(value: float) -> str:
+    thousands = (value >= 1e3) + (value >= 1e6)
+    return f"{value / 1000**thousands:g}{('', 'k', 'M')[thousands]}"

@@ -18,7 +18,7 @@ def number(value: float | None) -> str:
     """Write a count in full, and anything else to three figures or to the unit."""
     if value is None:
         return UNKNOWN
-    if isinstance(value, int) or not value or not math.isfinite(value):
+    if isinstance(value, int) or abs(value) < 5e-7 or not math.isfinite(value):
         return f"{value:,.0f}"
     return f"{value:,.{min(6, max(0, 2 - math.floor(math.log10(abs(value)))))}f}"
 
