@@ -142,3 +142,15 @@ def test_the_gpu_backend_gives_the_same_picture():
     with emulated_gpu() as (backend, _):
         result = repaired(Flow(), truth, holes, backend=backend)
     assert np.abs(result - repaired(Flow(), truth, holes)).max() <= 1.01 * LEVEL
+
+
+def test_a_passer_by_leaves_no_ghost_on_a_still_camera():
+    truth, holes = still(36, 0.5), logo(36)
+    figure = texture(SIZE[0], 60, seed=3) * np.float32([1, 0.2, 0.2])
+    for frame, canvas in enumerate(truth):
+        scene = np.pad(canvas, ((0, 0), (60, 200), (0, 0)))
+        scene[:, 7 * frame : 7 * frame + 60] = figure
+        canvas[:] = scene[:, 60:-200]
+    last = repaired(Flow(reach=12), truth, holes)[-1]
+    assert error(last, truth[-1], holes[-1]) < 1.8 * truth[-1].std() / LEVEL
+    assert np.abs(np.diff(last, axis=1)).max() < 1.5 * np.abs(np.diff(truth[-1], axis=1)).max()

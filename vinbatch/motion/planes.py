@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
-from scipy.cluster.hierarchy import fcluster, linkage
 
 from vinbatch.job.geometry import Rect
 from vinbatch.motion.previews import Preview, inside, look_up, moved, shrinking, translation
 
-_CORNERS = 300
+_CORNERS = 150, 500  # the fewest and most that are sought
+_CORNER_PIXELS = 400
 _WINDOW = 15
 _TOLERANCE = 1.0  # pixels between a match and its homography
 _STILL = 0.12  # pixels: a motion below this is the tracker's noise
@@ -48,6 +48,10 @@ class Planes:
             self._modes = _colour_modes(rgb, target.hole[self._rect.slices], most_regions)
             self._regions = self.region_of(look_up(cv2.blur(rgb, (7, 7)), self._corners))
 
+    @property
+    def region_count(self) -> int:
+        return len(self._modes)
+
     def region_of(self, colours: np.ndarray) -> np.ndarray:
         """Return the region of each of (N, 3) RGB colours."""
         return _nearest(colours, self._modes)
@@ -61,9 +65,10 @@ class Planes:
         reached, velocity, previous = self._corners, np.zeros_like(self._corners), 0
         for distance, source in sources:
             if len(self._corners) < _FEWEST:
-                yield [Plane(np.eye(3), list(range(len(self._modes))))]
+                yield [Plane(np.eye(3), list(range(self.region_count)))]
                 continue
-            planes = self._planes(*self._track(source, reached + velocity * (distance - previous)))
+            expected = reached + velocity * (distance - previous)
+            planes = self._planes(*self._track(source, expected, 2 if previous else 3))
             if not planes:
                 yield []
                 continue
@@ -75,7 +80,7 @@ class Planes:
             to_frame = np.linalg.inv(self._to_crop)
             yield [Plane(to_frame @ matrix @ self._to_crop, regions) for matrix, regions in planes]
 
-    def _track(self, source: Preview, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _track(self, source: Preview, expected: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:
         """Return where the corners are in the source, and which were found. The search is prewarped."""
         starts = np.column_stack([self._corners, np.ones(len(expected))])
         guess = np.vstack([np.linalg.lstsq(starts, expected, rcond=None)[0].T, (0, 0, 1)])
@@ -90,8 +95,8 @@ class Planes:
             self._corners,
             moved(expected, np.linalg.pinv(guess)),
             winSize=(_WINDOW, _WINDOW),
-            maxLevel=3,
-            criteria=(cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 8, 0.03),
+            maxLevel=levels,
+            criteria=(cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 6, 0.03),
             flags=cv2.OPTFLOW_USE_INITIAL_FLOW,
         )
         places = moved(found, to_source)
@@ -103,7 +108,7 @@ class Planes:
         if dominant is None:
             return []
         planes, explained = [Plane(dominant, [])], _explained(dominant, self._corners, ends)
-        for region in range(len(self._modes)):
+        for region in range(self.region_count):
             own = found & (self._regions == region)
             needed = _OWN_PLANE * explained[own].sum() + 2 * _FEWEST
             matrix = self._fit(self._corners[own], ends[own]) if own.sum() >= needed else None
@@ -117,16 +122,20 @@ class Planes:
         """Return the homography of most matches. It is affine unless perspective explains more."""
         if len(starts) < _FEWEST:
             return None
-        affine, agreeing = cv2.estimateAffine2D(starts, ends, ransacReprojThreshold=_TOLERANCE, maxIters=200)
+        affine, agreeing = cv2.estimateAffine2D(
+            starts, ends, ransacReprojThreshold=_TOLERANCE, maxIters=100, refineIters=2
+        )
         if affine is None or agreeing.sum() < max(_FEWEST, len(starts) / 8):
             return None
         if np.median(np.linalg.norm(ends - starts, axis=1)[agreeing.ravel() > 0]) < _STILL:
             return np.eye(3)
         matrix = np.vstack([affine, (0, 0, 1)])
-        if _FEWEST_FOR_PERSPECTIVE <= agreeing.sum() < 0.9 * len(starts):
-            projective, more = cv2.findHomography(starts, ends, cv2.RANSAC, _TOLERANCE, maxIters=100)
-            if projective is not None and more.sum() > 1.1 * agreeing.sum() and self._plausible(projective):
-                matrix = projective
+        near = _explained(matrix, starts, ends, 3 * _TOLERANCE)
+        if near.sum() >= max(_FEWEST_FOR_PERSPECTIVE, 1.1 * agreeing.sum()):
+            projective, _ = cv2.findHomography(starts[near], ends[near])
+            plausible = projective is not None and self._plausible(projective)
+            if plausible and _explained(projective, starts, ends).sum() > 1.1 * agreeing.sum():
+                return projective
         return matrix if self._plausible(matrix) else None
 
     def _plausible(self, matrix: np.ndarray) -> bool:
@@ -135,15 +144,18 @@ class Planes:
         return bool(((scales > 1 / _MOST_ZOOM) & (scales < _MOST_ZOOM)).all())
 
 
-def _explained(matrix: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    return np.asarray(np.linalg.norm(moved(starts, matrix) - ends, axis=1) < _TOLERANCE)
+def _explained(
+    matrix: np.ndarray, starts: np.ndarray, ends: np.ndarray, tolerance: float = _TOLERANCE
+) -> np.ndarray:
+    return np.asarray(np.linalg.norm(moved(starts, matrix) - ends, axis=1) < tolerance)
 
 
 def _corners(grey: np.ndarray, clearance: np.ndarray) -> np.ndarray:
     """Return (N, 2) corners spread over the picture, clear of its hole."""
     clear = (clearance > _WINDOW // 2).view(np.uint8)
-    spacing = max(4, 0.7 * (np.count_nonzero(clear) / _CORNERS) ** 0.5)
-    found = cv2.goodFeaturesToTrack(grey, _CORNERS, 0.003, spacing, mask=clear)
+    count = int(np.clip(np.count_nonzero(clear) // _CORNER_PIXELS, *_CORNERS))
+    spacing = max(4, 0.7 * (np.count_nonzero(clear) / count) ** 0.5)
+    found = cv2.goodFeaturesToTrack(grey, count, 0.003, spacing, mask=clear)
     return np.empty((0, 2), np.float32) if found is None else found.reshape(-1, 2).astype(np.float32)
 
 
@@ -155,12 +167,14 @@ def _colour_modes(rgb: np.ndarray, hole: np.ndarray, most: int) -> np.ndarray:
         cv2.resize(image, size, interpolation=cv2.INTER_AREA) for image in (rgb, hole * np.uint8(255))
     )
     colours = cv2.pyrMeanShiftFiltering(small, 4, 24, maxLevel=0)[covered < 255].astype(np.float32)
-    colours = colours[:: 1 + len(colours) // 300]
     if len(colours) <= most:
         return np.zeros((1, 3), np.float32)
-    groups = fcluster(linkage(colours, "ward"), most, "maxclust")
-    large = np.flatnonzero(np.bincount(groups) >= _SMALLEST_REGION * len(groups))
-    return np.array([colours[groups == group].mean(axis=0) for group in large])
+    by_lightness = (colours.sum(axis=1).argsort().argsort() * most // len(colours)).astype(np.int32)
+    criteria = cv2.TERM_CRITERIA_COUNT, 10, 0
+    _, groups, modes = cv2.kmeans(
+        colours, most, by_lightness[:, None], criteria, 1, cv2.KMEANS_USE_INITIAL_LABELS
+    )
+    return modes[np.bincount(groups.ravel(), minlength=most) >= _SMALLEST_REGION * len(groups)]
 
 
 def _nearest(colours: np.ndarray, modes: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 
 from vinbatch.methods.base import Clip, Context
 from vinbatch.methods.flow.anchors import Anchor
-from vinbatch.methods.flow.candidates import Candidate
+from vinbatch.methods.flow.candidates import Candidate, Cast
 from vinbatch.methods.flow.evidence import Evidence
 from vinbatch.methods.flow.fusion import LEVEL, Fusion
 from vinbatch.methods.flow.sheet import Sheet
@@ -25,7 +25,9 @@ from vinbatch.motion.registration import register
 
 _STALE = 0.6  # the share of the ring's texture by which an inherited fill may be wrong
 _MOSTLY = 0.7  # the share of a hole that stays unseen on a still camera
-_REGISTRATION_MARGIN = 96  # working pixels
+# In working pixels.
+_STUCK = 2
+_REGISTRATION_MARGIN = 96
 
 
 class Anchoring:
@@ -58,8 +60,10 @@ class Anchoring:
         need = np.where(ahead.steps > 0, distant, 1) * (back.steps == 0)
         past, real = _weigh(self._past, back.passing, need, ahead.in_reach())
         if not self._looked_ahead and ahead.passing is not None:
-            unseen = (ahead.steps == 0) & (real < 0.5) | (coming == self._clip.wanted.stop)
-            if need[unseen & ~np.isnan(ahead.passing[:, 0])].any():
+            doubtful = (
+                (ahead.steps == 0) & (real < 0.5) | _stuck(evidence) | (coming == self._clip.wanted.stop)
+            )
+            if need[doubtful & ~np.isnan(ahead.passing[:, 0])].any():
                 self._coming, self._looked_ahead = self._look_ahead(coming), True
         future, _ = _weigh(self._coming, ahead.passing, need, ahead.in_reach())
         both, share = (past > 0) & (future > 0), self._share_of_coming(evidence.frame)
@@ -139,7 +143,21 @@ def _weigh(
     return weight, real
 
 
+def _stuck(evidence: Evidence) -> np.ndarray:
+    """Return the unseen points that have not moved since the last anchor.
+
+    No new picture will push out what they hold, even if it is the remains of a passer-by.
+    """
+    back, ahead = evidence.back, evidence.ahead
+    if back.passing is None:
+        return np.zeros(len(back.steps), bool)
+    moved = np.abs(back.passing - evidence.sheet.points)
+    return (back.steps == 0) & (ahead.steps == 0) & (moved[:, 0] + moved[:, 1] < _STUCK)
+
+
 def _stale(fusion: Fusion, evidence: Evidence) -> np.ndarray:
-    """Return the synthesised pixels that no longer fit their surroundings."""
+    """Return the synthesised or stuck pixels that no longer fit their surroundings."""
+    sheet, stuck = evidence.sheet, _stuck(evidence)
+    doubtful = (fusion.real() < 0.5) | Cast(sheet, stuck, sheet.points).spread(stuck)
     allowed = _STALE * fusion.texture + 6 * evidence.grain.variance + (3 * LEVEL) ** 2
-    return (fusion.real() < 0.5) & (fusion.mean(fusion.errors) > allowed)
+    return doubtful & (fusion.mean(fusion.errors) > allowed)

@@ -19,7 +19,7 @@ _POWER = 1.2  # how strongly the better fit is preferred
 _CAUTION = 0.3  # how much a doubtful blend is flattened
 _DETAIL = 0.2  # how much of the best candidate's finest detail is then put back
 _DETAIL_LIMIT = 2.0  # times the slopes of the ring, so that no outline of a faded shape comes back
-_GUESSWORK = 0.5  # the contrast left to synthesis in narrow holes, where a smooth fill is as near
+_GUESSWORK = 0.6  # the contrast left to synthesis in narrow holes, where a smooth fill is as near
 _LEVEL_HOLD = 1e-4  # how firmly the candidates' own brightness is kept far from the ring
 _LOOSE_LINK = np.float32(0.05)  # ties pixels that no candidate covers
 

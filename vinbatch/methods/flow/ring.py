@@ -12,7 +12,7 @@ from vinbatch.methods.flow.sheet import Sheet
 from vinbatch.motion.springs import Springs, differences, lesser_end
 
 _GRIP = 0.6  # the higher, the less far along the ring a mismatch is felt
-_UNCHECKED = 0.02  # weight of the assumption that a candidate is as wrong as a flat fill
+_UNCHECKED = 0.02  # weight of the assumption that a candidate is half as wrong as a flat fill
 _STRAY = 0.06  # a ring this much brighter or darker than expected shows something else
 _STRAY_GRIP = 4.0
 _STRAY_DECAY = 0.025  # lets it reach about twelve working pixels into the hole
@@ -27,8 +27,8 @@ def mismatches(
     load = np.concatenate(tallies)
     spread = Springs(backend, touched(sheet.domain, 2 * sheet.scale), load[1]).solve(load)
     sums, counts = np.maximum(spread[::2], 0), np.maximum(spread[1::2], 0)
-    errors = (sums + _UNCHECKED * sums[0]) / (counts + _UNCHECKED)
-    return [cv2.resize(error, sheet.shape[::-1]) for error in errors]
+    errors = (sums[1:] + _UNCHECKED * sums[0] / 2) / (counts[1:] + _UNCHECKED)
+    return [cv2.resize(error, sheet.shape[::-1]) for error in (sums[0], *errors)]
 
 
 def bleed(sheet: Sheet, error: np.ndarray, where: np.ndarray, backend: Backend) -> np.ndarray | None:

@@ -105,16 +105,11 @@ class Sheet:
 
     def fills(self, image: np.ndarray) -> list[Fill]:
         canvas = cv2.merge(list(image)).reshape(*self.shape, -1)
-        pixels = self.pixels(image) if any(tile.shared for tile in self.tiles) else None
-        return [
-            Fill(
-                rect,
-                pixels.paste(canvas[place.slices].copy(), rect)
-                if pixels and shared
-                else canvas[place.slices],
-            )
-            for rect, place, shared in self.tiles
-        ]
+        pixels, fills = self.pixels(image), []
+        for rect, place, shared in self.tiles:
+            crop = canvas[place.slices]
+            fills.append(Fill(rect, pixels.paste(crop.copy(), rect) if shared else crop))
+        return fills
 
 
 def _pack(rects: list[Rect], unit: int) -> tuple[list[Rect], tuple[int, int]]:

@@ -9,7 +9,7 @@ from vinbatch.methods.flow.scale import placed
 from vinbatch.methods.flow.sheet import Sheet
 from vinbatch.methods.holes import bounds
 
-_SOURCE_MARGIN = 32, 96  # working pixels searched round a gap: twice its depth, within these bounds
+_SOURCE_MARGIN = 32, 96  # working pixels searched round a gap: as far as it is deep, within these bounds
 _PATCH_RADIUS = 4
 
 
