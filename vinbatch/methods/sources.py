@@ -12,8 +12,9 @@ from vinbatch.media.window import Recent
 from vinbatch.methods.base import Clip, Fill, Repair
 from vinbatch.methods.exemplar.scene import search_areas
 from vinbatch.methods.exemplar.still import fill_still
-from vinbatch.methods.exemplar.tone import levelled, rim_of
+from vinbatch.methods.exemplar.tone import rim_of
 from vinbatch.methods.holes import bounds, frame_of, grown, merged, regions
+from vinbatch.motion.completion import harmonic
 from vinbatch.motion.planes import Plane, Planes
 from vinbatch.motion.previews import SD_PIXELS, Preview, factor_for, inside, look_up, moved, preview
 
@@ -87,45 +88,64 @@ def registered(
     return ((other, planes) for other, planes in zip(others, found, strict=True) if planes)
 
 
+def flicker(differences: np.ndarray) -> np.ndarray:
+    """Return the offset common to (N, C) differences between two frames, as far as it stands out of them."""
+    if len(differences) < _FEWEST_LEVEL_SAMPLES:
+        return np.zeros(differences.shape[1], np.float32)
+    ranked = np.sort(differences, axis=0)
+    lower, median, upper = ranked[np.arange(1, 4) * len(ranked) // 4]
+    return np.asarray(median**3 / (median**2 + (upper - lower) ** 2 / 4 + 1e-12))
+
+
 class Collage:
     """A crop whose hole, and the rim of it, is being pieced together from other frames."""
 
     def __init__(self, clip: Clip, frame: int, rect: Rect) -> None:
-        self._clip, self.rect = clip, rect
+        self.clip, self.frame, self.rect = clip, frame, rect
         self.canvas, self.hole = Source.of(clip, frame).crop(rect)
         self.proposal, self.seen = np.zeros_like(self.canvas), np.zeros_like(self.hole)
+        self.recovered = 0  # hole pixels taken from frames as they were shot
+        self.avoid = np.zeros_like(self.hole)  # known pixels that the fill should neither meet nor copy
         self.points = np.argwhere(grown(self.hole, 1))[:, ::-1]
 
-    @property
-    def covered(self) -> int:
-        """How many of the hole's pixels have been proposed."""
-        return int(np.count_nonzero(self.hole & self.seen))
+    def take(
+        self,
+        source: Source,
+        matrix: np.ndarray,
+        chosen: np.ndarray | bool = True,
+        *,
+        tolerance: float = np.inf,
+    ) -> None:
+        """Copy the `chosen` of `points` that are still open, through a homography, without flicker.
 
-    def take(self, source: Source, matrix: np.ndarray, chosen: np.ndarray | bool = True) -> None:
-        """Copy the `chosen` of `points` that are still open, through a homography, without flicker."""
+        Nothing is copied if the source misses the rim by more than `tolerance`, on average.
+        """
         x, y = self.points.T
         wanted = chosen & ~self.seen[y, x]
         if not wanted.any():
             return
-        x, y, rim = x[wanted], y[wanted], self.points[~self.hole[y, x]]
+        x, y, rim = x[wanted], y[wanted], self.points[~(self.hole[y, x] | self.avoid[y, x])]
         rim = rim[:: 1 + len(rim) // _LEVEL_SAMPLES]
         places = moved(np.vstack([self.points[wanted], rim]) + self.rect[:2], matrix)
         (values, there), (seen, rim_seen) = (np.split(each, [len(x)]) for each in source.sample(places))
-        if rim_seen.sum() >= _FEWEST_LEVEL_SAMPLES:
-            values += np.median((self.canvas[rim[:, 1], rim[:, 0]] - there)[rim_seen], axis=0)
-        self.proposal[y, x], self.seen[y, x] = values, seen
+        differences = (self.canvas[rim[:, 1], rim[:, 0]] - there)[rim_seen]
+        offset = flicker(differences)
+        if np.abs(differences - offset).sum() / max(differences.size, 1) <= tolerance:
+            self.proposal[y, x], self.seen[y, x] = values + offset, seen
+            self.recovered += 0 if source.fills else int(np.count_nonzero(seen & self.hole[y, x]))
 
-    def completed(self, avoid: np.ndarray | None = None) -> np.ndarray:
+    def completed(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the canvas with its hole filled by `proposal` where `seen`, and elsewhere from itself.
 
-        The proposal's shading is made to meet the rim. Pixels of the bool mask `avoid` are neither
-        met nor copied.
+        The proposal's shading is made to meet the rim. The second canvas lacks that correction: it
+        is for the next frame to inherit, since corrections would add up.
         """
-        hole, seen, clip = self.hole, self.seen, self._clip
-        result, usable = self.canvas.copy(), np.ones_like(hole) if avoid is None else hole | ~avoid
+        hole, seen, clip = self.hole, self.seen, self.clip
+        result, correction, usable = self.canvas.copy(), np.zeros_like(self.canvas), hole | ~self.avoid
         box = (bounds(hole).padded(2) & frame_of(hole)).slices
-        matched = levelled(self.proposal[box], result[box], rim_of(hole[box]) & seen[box] & usable[box])
-        np.copyto(result[box], matched, where=(hole[box] & seen[box])[..., None])
+        rim = rim_of(hole[box]) & seen[box] & usable[box]
+        correction[box] = harmonic(result[box] - self.proposal[box], ~rim) * hole[box][..., None]
+        np.copyto(result[box], self.proposal[box] + correction[box], where=(hole[box] & seen[box])[..., None])
         missing, factor = hole & ~seen, factor_for(clip.rect)
         radius = _PATCH_RADIUS * factor
         for at in (rect.slices for rect in search_areas(missing, _SURROUNDINGS * factor, radius)):
@@ -137,17 +157,23 @@ class Collage:
                 patch_size=2 * radius + 1,
                 usable=usable[at],
             )
-        return result
+        return result, result - correction
 
 
 def in_turn(
-    clip: Clip, prepare: Callable[[int], None], fill: Callable[[int, Rect, Source | None], tuple[Fill, int]]
+    clip: Clip, prepare: Callable[[int], None], propose: Callable[[Collage, Source | None], None]
 ) -> Iterator[Repair]:
-    """Repair each area of each frame. `fill` gets the previous repair, and also returns what it recovered."""
+    """Repair each area of each frame. `propose` fills what it can, given the previous frame's repair."""
     past = None
     for frame in clip.wanted:
         prepare(frame)
-        target = Source.of(clip, frame)
-        results = [fill(frame, rect, past) for rect in areas_of(target.hole)]
-        past = replace(target, fills=[own for own, _ in results])
-        yield Repair(past.fills, sum(recovered for _, recovered in results))
+        target, fills, inheritance, recovered = Source.of(clip, frame), [], [], 0
+        for rect in areas_of(target.hole):
+            collage = Collage(clip, frame, rect)
+            propose(collage, past)
+            levelled, plain = collage.completed()
+            fills.append(Fill(rect, levelled))
+            inheritance.append(Fill(rect, plain))
+            recovered += collage.recovered
+        past = replace(target, fills=inheritance)
+        yield Repair(fills, recovered)

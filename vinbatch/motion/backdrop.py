@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from vinbatch.media.window import Recent
-from vinbatch.motion.previews import Preview
+from vinbatch.motion.previews import Preview, exposed_like
 from vinbatch.motion.registration import register
 
 BACKDROP_PIXELS = 120_000  # the size of the previews that the pixel measures here are meant for
@@ -62,7 +62,7 @@ class Backdrop:
 
     def _step(self, frame: int) -> np.ndarray:
         first, second = self._previews[frame], self._previews[frame + 1]
-        step = register(first.grey, second.grey, first.hole, second.hole)
+        step = register(first.grey, exposed_like(second.grey, first.grey), first.hole, second.hole)
         height, width = first.hole.shape
         shifts = (step - np.eye(3)) @ [(0, width, 0, width), (0, 0, height, height), (1, 1, 1, 1)]
         return step if np.abs(shifts).mean() > _STILL else np.eye(3)

@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from vinbatch.job.geometry import Rect
-from vinbatch.motion.previews import Preview, inside, look_up, moved, shrinking, translation
+from vinbatch.motion.previews import Preview, exposed_like, inside, look_up, moved, shrinking, translation
 
 _CORNERS = 150, 500  # the fewest and most that are sought
 _CORNER_PIXELS = 400
@@ -22,6 +22,7 @@ _FEWEST_FOR_PERSPECTIVE = 24
 _MOST_ZOOM = 2.0
 _THUMBNAIL_PIXELS = 2000
 _SMALLEST_REGION = 0.12
+_LEAST_SUPPORT = 0.2  # a region with fewer of its corners explained is left unregistered
 _OWN_PLANE = 1.5  # a region's own homography must explain this many times more of its corners
 
 
@@ -72,7 +73,7 @@ class Planes:
             if not planes:
                 yield []
                 continue
-            ends = np.empty_like(reached)
+            ends = expected
             for matrix, regions in planes:
                 own = np.isin(self._regions, regions)
                 ends[own] = moved(self._corners, matrix)[own]
@@ -91,7 +92,7 @@ class Planes:
         )
         found, status, _ = cv2.calcOpticalFlowPyrLK(
             self._grey,
-            warped,
+            exposed_like(warped, self._grey),
             self._corners,
             moved(expected, np.linalg.pinv(guess)),
             winSize=(_WINDOW, _WINDOW),
@@ -110,11 +111,11 @@ class Planes:
         planes, explained = [Plane(dominant, [])], _explained(dominant, self._corners, ends)
         for region in range(self.region_count):
             own = found & (self._regions == region)
-            needed = _OWN_PLANE * explained[own].sum() + 2 * _FEWEST
+            needed = _OWN_PLANE * explained[own].sum() + _FEWEST + 2
             matrix = self._fit(self._corners[own], ends[own]) if own.sum() >= needed else None
             if matrix is not None and _explained(matrix, self._corners, ends)[own].sum() >= needed:
                 planes.append(Plane(matrix, [region]))
-            else:
+            elif own.sum() < _FEWEST or explained[own].mean() >= _LEAST_SUPPORT:
                 planes[0].regions.append(region)
         return [plane for plane in planes if plane.regions]
 

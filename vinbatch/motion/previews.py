@@ -12,6 +12,8 @@ from vinbatch.motion.completion import harmonic
 
 SD_PIXELS = 500_000
 
+_FLICKER = 0.03
+
 
 @dataclass(frozen=True)
 class Preview:
@@ -42,6 +44,12 @@ def preview(picture: Picture, hole: np.ndarray | None, pixels: int = SD_PIXELS) 
     around = np.s_[max(top - 2, 0) : top + height + 2, max(left - 2, 0) : left + width + 2]
     rgb[around] = cv2.convertScaleAbs(harmonic(rgb[around], hole[around]))
     return Preview(rgb, hole, factor)
+
+
+def exposed_like(grey: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return a uint8 picture scaled to another's mean where flicker would mislead tracking."""
+    gain = (cv2.mean(other)[0] + 1) / (cv2.mean(grey)[0] + 1)
+    return grey if abs(gain - 1) < _FLICKER else cv2.convertScaleAbs(grey, alpha=gain)
 
 
 def factor_for(rect: Rect, pixels: int = SD_PIXELS) -> int:

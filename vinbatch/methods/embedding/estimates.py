@@ -12,7 +12,7 @@ Metric = Literal["ssd", "bhattacharyya", "ssim"]
 _BINS = 16
 _SSIM_CONSTANTS = 0.01**2, 0.03**2
 _RIDGE = 0.03  # keeps LLE from fitting the template's noise with large weights of both signs
-_NMF_UPDATES = 20
+_NMF_UPDATES = 40
 _TINY = 1e-12
 
 

@@ -55,7 +55,7 @@ class Foreground:
         """Return estimates of the `wanted` pixels and those near, where there are any, and which move."""
         radius, margin = self._settings.radius, self._margin
         square = np.ones((radius, radius), np.uint8)
-        pending = cv2.dilate((padded(wanted, margin) & self._moving[0]).view(np.uint8), square)
+        pending = cv2.dilate(padded(wanted, margin).view(np.uint8), square)
         centres = np.argwhere(pending[::radius, ::radius]) * radius
         while len(centres):
             confidence, priority = self._priorities(centres)

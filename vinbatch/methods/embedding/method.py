@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from vinbatch.job.geometry import Rect
-from vinbatch.methods.base import Clip, Context, Fill, Method, Repair
+from vinbatch.methods.base import Clip, Context, Method, Repair
 from vinbatch.methods.embedding.estimates import Metric
 from vinbatch.methods.embedding.foreground import Foreground, Settings
 from vinbatch.methods.embedding.two_step import in_two_steps
@@ -27,12 +27,12 @@ class Embedding(Method):
     patch_size: PatchSize = 17
     search: int = Field(2, ge=0, le=16, description="Pixels searched round the motion-compensated place.")
     reach: int = Field(10, ge=1, le=100, description="How many frames away sources may be.")
-    neighbours: int = Field(12, ge=1, le=50, description="Most patches combined; 1 is template matching.")
+    neighbours: int = Field(20, ge=1, le=50, description="Most patches combined; 1 is template matching.")
     alpha: float = Field(
-        4, ge=1, le=100, description="Patches within this many times the least distance count."
+        10, ge=1, le=100, description="Patches within this many times the least distance count."
     )
     metric: Metric = Field("ssd", description="How patches are compared: ssd, bhattacharyya or ssim.")
-    threshold: float = Field(0.2, ge=0, le=100, description="Pixels a frame from which something is moving.")
+    threshold: float = Field(0.15, ge=0, le=100, description="Pixels a frame from which something is moving.")
     downscale: int = Field(
         1, ge=1, le=8, description="Fill at this fraction of the size, then restore detail."
     )
@@ -47,58 +47,44 @@ class Embedding(Method):
         return self._repair(clip)
 
     def _repair(self, clip: Clip) -> Iterator[Repair]:
-        vectors = Vectors(clip)
-        return in_turn(
-            clip, lambda frame: vectors.forget(frame - self.reach), partial(self._fill, clip, vectors)
-        )
+        vectors = Vectors(clip, self.reach)
+        return in_turn(clip, vectors.focus, partial(self._propose, vectors))
 
-    def _fill(
-        self, clip: Clip, vectors: Vectors, frame: int, rect: Rect, past: Source | None
-    ) -> tuple[Fill, int]:
-        collage, window, recovered = (
-            Collage(clip, frame, rect),
-            Window(clip, vectors, frame, self.reach, past),
-            0,
-        )
-        if len(clip.frames) > 1:
+    def _propose(self, vectors: Vectors, collage: Collage, past: Source | None) -> None:
+        if len(collage.clip.frames) > 1:
+            window = Window(collage.clip, vectors, collage.frame, self.reach, past)
             for tile in _tiles(grown(collage.hole, 1)):
-                recovered += self._fill_tile(collage, window, tile)
-        return Fill(rect, collage.completed()), recovered
+                self._fill_tile(collage, window, tile)
 
-    def _fill_tile(self, collage: Collage, window: Window, tile: Rect) -> int:
-        """Propose pixels for the hole and its rim in one tile; return how many of the hole's were shot."""
+    def _fill_tile(self, collage: Collage, window: Window, tile: Rect) -> None:
+        """Propose pixels for the hole and its rim. Moving foreground takes precedence over background."""
         crop = tile.padded(self.patch_size + self.search) & frame_of(collage.hole)
         rect = crop.within(Rect(-collage.rect.left, -collage.rect.top, 0, 0))
         points = grid(rect.height, rect.width) + np.array(rect[:2], np.float32)
         hole, own = collage.hole[crop.slices], np.zeros((crop.height, crop.width), bool)
         own[tile.within(crop).slices] = grown(hole, 1)[tile.within(crop).slices]
         target = View(collage.canvas[crop.slices], ~hole, window.velocity(window.frame, points))
-        proposal, shot, seen, moving = self._moving_part(window, rect, target, own)
-        if (resting := own & ~moving).any():
-            values, found = window.background(points[resting], self.threshold)
-            shot[resting] = found | shot[resting] & seen[resting]
-            if window.past:  # what was synthesised once stays put
-                kept = ~shot[resting]
-                values[kept], found[kept] = window.past.sample(points[resting][kept])
-            resting[resting] = found
-            proposal[resting], seen[resting] = values[found], True
-        collage.proposal[crop.slices][own], collage.seen[crop.slices][own] = proposal[own], seen[own]
-        return int(np.count_nonzero(own & hole & seen & shot))
+        proposal, seen, shot = collage.proposal[crop.slices], collage.seen[crop.slices], np.zeros_like(own)
+        if (resting := own & ~grown(is_moving(target.velocity, self.threshold), self.patch_size // 2)).any():
+            proposal[resting], shot[resting], seen[resting] = window.background(
+                points[resting], self.threshold
+            )
+        if (wanted := own & hole & ~seen).any():
+            views, shown, available = window.compensated(rect, grown(hole, self.patch_size // 2))
+            estimates, estimated, moving = Foreground(window.clip, target, views, self._settings).fill(
+                wanted & shown
+            )
+            # Blending an earlier repair again would blur it more with every frame.
+            np.copyto(estimates, views[0].canvas, where=~(shown & estimated)[..., None])
+            taken = own & available & (~seen | moving & estimated & shown)
+            proposal[taken], shot[taken], seen[taken] = estimates[taken], shown[taken], True
+        collage.recovered += int(np.count_nonzero(shot & hole))
 
-    def _moving_part(
-        self, window: Window, rect: Rect, target: View, own: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        """Return estimates, where they rest on frames as shot, where there are any, and what moves."""
-        if not is_moving(target.velocity[own], self.threshold).any():
-            return np.zeros_like(target.canvas), *np.zeros((3, *own.shape), bool)
-        views, shot, available = window.compensated(rect, grown(~target.seen, self.patch_size // 2))
-        settings = Settings(
+    @property
+    def _settings(self) -> Settings:
+        return Settings(
             self.patch_size // 2, self.search, self.neighbours, self.alpha, self.metric, self.threshold
         )
-        estimates, estimated, moving = Foreground(window.clip, target, views, settings).fill(
-            own & ~target.seen
-        )
-        return estimates, shot, estimated & available, moving & estimated
 
 
 def _tiles(mask: np.ndarray) -> Iterator[Rect]:

@@ -51,7 +51,7 @@ def in_two_steps(
             blurred = stretched(repaired, factor, rect, cv2.INTER_LANCZOS4)
             collage.proposal = blurred + _detail(clip, collage, blurred, factor)
             collage.seen[:] = True
-            fills.append(Fill(rect, collage.completed()))
+            fills.append(Fill(rect, collage.completed()[0]))
         reduced.forget(frame - reach)
         yield Repair(fills, 0 if hole is None else min(int(hole.sum()), low.recovered * factor**2))
 

@@ -3,10 +3,11 @@
 import cv2
 import numpy as np
 
+from vinbatch.job.geometry import Rect
 from vinbatch.kernels.reference.tracing import PATCH
 from vinbatch.media.window import Recent
 from vinbatch.methods.base import Clip
-from vinbatch.methods.holes import grown
+from vinbatch.methods.holes import bounds, frame_of, grown
 from vinbatch.methods.sources import previews_of
 from vinbatch.motion.blind import dense_flow
 from vinbatch.motion.matching import CELL, blanked, match_cells
@@ -15,40 +16,53 @@ from vinbatch.motion.previews import factor_for, look_up, shrunk, shrunk_mask
 # In cells: how far a hole disturbs dense flow, and how far from one blocks are matched exactly.
 _DISTURBED = 2
 _MATCHED = 5
+_MARGIN = 96  # pixels of a preview
 
 
 class Vectors:
     """The motion from each frame to its two neighbours: a step x, y in pixels for each block."""
 
-    def __init__(self, clip: Clip) -> None:
-        self._clip = clip
+    def __init__(self, clip: Clip, reach: int) -> None:
+        self._clip, self._reach = clip, reach
         self._previews = previews_of(clip)
         self._factor = factor_for(clip.rect)
-        self._fields = {
-            -1: Recent(lambda frame: self._measure(frame, frame - 1)),
-            1: Recent(lambda frame: self._measure(frame, frame + 1)),
-        }
+        self._fields: Recent[dict[int, tuple[Rect, np.ndarray]]] = Recent(lambda _: {})
+        self._frame, self._holes = clip.wanted.start, Rect(0, 0, 0, 0)
+
+    def focus(self, frame: int) -> None:
+        """Turn to the next frame to repair. Motion is measured only round its holes."""
+        self._previews.forget(frame - self._reach)
+        self._fields.forget(frame - self._reach)
+        if self._clip.hole(frame) is not None:
+            self._frame, self._holes = frame, bounds(self._previews[frame].hole)
 
     def steps(self, frame: int, direction: int, points: np.ndarray) -> np.ndarray:
         """Return the motion at positions x, y towards the next frame (1) or the previous one (-1)."""
-        return look_up(self._fields[direction][frame], (points + 0.5) / (CELL * self._factor) - 0.5)
+        fields, whole = self._fields[frame], frame_of(self._previews[frame].hole)
+        needed = self._holes.padded(_MARGIN // 3) & whole
+        if direction not in fields or fields[direction][0] & needed != needed:
+            rect = self._holes.padded(_MARGIN) & whole
+            with self._clip.clock.stage("flow", self._frame):
+                fields[direction] = rect, self._measure(frame, frame + direction, rect)
+        rect, field = fields[direction]
+        corner = np.array(rect[:2], np.float32)
+        return look_up(field, points / (CELL * self._factor) + ((0.5 / self._factor - corner) / CELL - 0.5))
 
-    def forget(self, before: int) -> None:
-        for kept in (self._previews, *self._fields.values()):
-            kept.forget(before)
-
-    def _measure(self, frame: int, other: int) -> np.ndarray:
-        clip, first, second = self._clip, self._previews[frame], self._previews[other]
-        with clip.clock.stage("flow", min(max(frame, clip.wanted.start), clip.wanted.stop - 1)):
-            holes = shrunk_mask(first.hole | second.hole, CELL)
-            doubtful, near = grown(holes, _DISTURBED), grown(holes, _MATCHED)
-            dense = shrunk(dense_flow(first.grey, second.grey, rough=True), CELL)
-            guess = dense if doubtful.all() else interpolated(dense, doubtful)
-            pair = (blanked(each.grey, each.hole) for each in (first, second))
-            matches = match_cells(*pair, guess, near, clip.backend)  # type: ignore[call-arg]
-            lost = doubtful & (matches.count < PATCH**2 / 2)
-            field = interpolated(np.ascontiguousarray(matches.flow.transpose(1, 2, 0)), lost)
-            return interpolated(cv2.medianBlur(field, 5), lost) * self._factor
+    def _measure(self, frame: int, other: int, rect: Rect) -> np.ndarray:
+        pair = self._previews[frame], self._previews[other]
+        greys, holes = (
+            [each.grey[rect.slices].copy() for each in pair],
+            [each.hole[rect.slices] for each in pair],
+        )
+        either = shrunk_mask(holes[0] | holes[1], CELL)
+        doubtful, near = grown(either, _DISTURBED), grown(either, _MATCHED)
+        dense = shrunk(dense_flow(greys[0], greys[1], rough=True), CELL)
+        guess = dense if doubtful.all() else interpolated(dense, doubtful)
+        first, second = map(blanked, greys, holes)
+        matches = match_cells(first, second, guess, near, self._clip.backend)
+        lost = doubtful & (matches.count < PATCH**2 / 2)
+        field = interpolated(np.ascontiguousarray(matches.flow.transpose(1, 2, 0)), lost)
+        return interpolated(cv2.medianBlur(field, 5), lost) * self._factor
 
 
 def interpolated(field: np.ndarray, lost: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from vinbatch.job.geometry import Rect
@@ -15,6 +16,7 @@ from vinbatch.motion.completion import harmonic
 from vinbatch.motion.warping import grid
 
 _SEARCHED = 2  # frames on each side whose patches are searched; further ones only fill their holes
+_MOST_STRAIN = 0.3  # a trail that stretches the picture more has crossed a motion edge
 
 
 class View(NamedTuple):
@@ -56,18 +58,24 @@ class Window:
             np.copyto(nearest, view.canvas, where=view.seen[..., None])
             shown |= view.seen
         while (lacking := wanted & ~shown).any() and (trail := next(trails, None)):
-            nearest[lacking], shown[lacking] = Source.of(self.clip, trail[0]).sample(trail[1][lacking])
+            other, places = trail
+            lacking &= _strain(places - points) < _MOST_STRAIN
+            nearest[lacking], shown[lacking] = Source.of(self.clip, other).sample(places[lacking])
         available = shown.copy()
         if self.past and lacking.any():
-            places = points[lacking] + self.vectors.steps(self.frame, -1, points[lacking])
+            # One step for all: a field would shear the same pixels anew in every frame.
+            places = points[lacking] + np.median(self.vectors.steps(self.frame, -1, points[lacking]), axis=0)
             nearest[lacking], available[lacking] = self.past.sample(places)
         nearest = harmonic(nearest, ~available).reshape(nearest.shape)
         for view in views:
             np.copyto(view.canvas, nearest, where=~view.seen[..., None])
         return views, shown, available
 
-    def background(self, points: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return (N, 2) pixels from the nearest frames that show them at rest, and which are found."""
+    def background(self, points: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return (N, 2) pixels from the nearest frames that show them at rest, and which of them are found.
+
+        Those that the previous frame hid too are taken from its repair, and added in the third result.
+        """
         values = np.zeros((len(points), self.clip.layout.channels), np.float32)
         found = np.zeros(len(points), bool)
         for other in self._others():
@@ -76,7 +84,12 @@ class Window:
             values[lacking], found[lacking] = Source.of(self.clip, other).sample(points[lacking])
             if len(shown := lacking[found[lacking]]):
                 found[shown] = ~is_moving(self.velocity(other, points[shown]), threshold)
-        return values, found
+        available = found.copy()
+        if self.past and self.past.hole is not None:
+            columns, rows = points.astype(int).T
+            kept = ~found & self.past.hole[rows, columns]
+            values[kept], available[kept] = self.past.sample(points[kept])
+        return values, found, available
 
     def _others(self) -> list[int]:
         """Return the other frames, nearest first."""
@@ -92,6 +105,12 @@ class Window:
                 other - direction, direction, reached[direction]
             )
             yield other, reached[direction]
+
+
+def _strain(flow: np.ndarray) -> np.ndarray:
+    """Return by how much a flow changes from pixel to pixel."""
+    spans = cv2.morphologyEx(flow, cv2.MORPH_GRADIENT, np.ones((9, 9), np.uint8))
+    return np.asarray(np.maximum(spans[..., 0], spans[..., 1]) / 8)
 
 
 def is_moving(velocity: np.ndarray, threshold: float) -> np.ndarray:

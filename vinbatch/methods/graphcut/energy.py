@@ -8,6 +8,7 @@ import numpy as np
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.graphcut.expansion import Lattice, lengths
 from vinbatch.methods.holes import grown
+from vinbatch.methods.sources import flicker
 from vinbatch.motion.planes import Plane, Planes
 from vinbatch.motion.previews import Preview, inside, look_up, moved, shrinking, shrunk_mask
 
@@ -53,7 +54,9 @@ def candidate(cells: Cells, frame: int, source: Preview, plane: Plane, planes: P
     colours = look_up(source.rgb, places).astype(np.float32)
     seen = inside(places, source.hole.shape)
     seen &= look_up(source.clearance, places) > 2 + cells.size / source.factor / 2
-    foreign = ~np.isin(planes.region_of(cells.lattice.smoothed(colours, 2)), plane.regions)
+    foreign = np.zeros_like(seen)
+    if len(plane.regions) < planes.region_count:
+        foreign = ~np.isin(planes.region_of(cells.lattice.smoothed(colours, 2)), plane.regions)
     return Candidate(frame, plane.matrix, colours, seen, foreign)
 
 
@@ -66,22 +69,18 @@ def energy(
     """
     seen = np.array([each.seen for each in candidates])
     foreign = np.array([each.foreign for each in candidates])
-    colours = np.array([_evened(each, guide, cells.ring) for each in candidates])
+    colours = np.array(
+        [each.colours + flicker((guide - each.colours)[each.seen & cells.ring]) for each in candidates]
+    )
     gaps, compared = lengths(colours - guide), seen & cells.ring & ~foreign
     misfit = np.log1p(((gaps**2 * compared).sum(axis=1) + 255**2) / (compared.sum(axis=1) + 1))
     inner = _unsteadiness(cells, colours, seen & ~foreign) + guide_weight * gaps
     data = _MISFIT_WEIGHT * (misfit - misfit.min())[:, None] + _OTHER_PLANE * foreign
     data += np.where(cells.ring, 2 * alpha / _RING / cells.size * gaps, inner)
     data = np.where(seen, data, _UNSEEN)
-    last_resort = np.where(seen.any(axis=0), data.min(axis=0) + _GUESS, 0)
+    last_resort = np.where((seen & ~foreign).any(axis=0), data.min(axis=0) + _GUESS, 0)
     painted = np.where(seen[..., None], colours, guide)
     return np.vstack([data, last_resort]), np.concatenate([painted, guide[None]])
-
-
-def _evened(each: Candidate, guide: np.ndarray, ring: np.ndarray) -> np.ndarray:
-    """Return the candidate's colours without its frame's flicker."""
-    both = each.seen & ring
-    return each.colours + np.median((guide - each.colours)[both], axis=0) if both.any() else each.colours
 
 
 def _unsteadiness(cells: Cells, colours: np.ndarray, seen: np.ndarray) -> np.ndarray:

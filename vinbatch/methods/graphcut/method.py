@@ -3,17 +3,19 @@
 from collections.abc import Iterator
 from functools import partial
 
+import cv2
 import numpy as np
 from pydantic import Field
 
 from vinbatch.job.geometry import Rect
 from vinbatch.media.window import Recent
-from vinbatch.methods.base import Clip, Context, Fill, Method, Repair
+from vinbatch.methods.base import Clip, Context, Method, Repair
 from vinbatch.methods.graphcut.energy import Candidate, Cells, candidate, energy
 from vinbatch.methods.graphcut.expansion import cheapest_labels
+from vinbatch.methods.holes import grown
 from vinbatch.methods.sources import Collage, Source, in_turn, previews_of, registered, sides
 from vinbatch.motion.planes import Planes
-from vinbatch.motion.previews import Preview, look_up
+from vinbatch.motion.previews import Preview, look_up, moved
 
 
 class GraphCut(Method):
@@ -33,32 +35,30 @@ class GraphCut(Method):
     def repair(self, clip: Clip) -> Iterator[Repair]:
         previews = previews_of(clip)
         return in_turn(
-            clip, lambda frame: previews.forget(frame - self.reach), partial(self._fill, clip, previews)
+            clip, lambda frame: previews.forget(frame - self.reach), partial(self._propose, previews)
         )
 
-    def _fill(
-        self, clip: Clip, previews: Recent[Preview], frame: int, rect: Rect, past: Source | None
-    ) -> tuple[Fill, int]:
-        collage = Collage(clip, frame, rect)
-        cells = Cells(rect, collage.hole, previews[frame].factor)
+    def _propose(self, previews: Recent[Preview], collage: Collage, past: Source | None) -> None:
+        clip, frame = collage.clip, collage.frame
+        cells = Cells(collage.rect, collage.hole, previews[frame].factor)
         with clip.clock.stage("flow", frame):
-            candidates = self._candidates(clip, previews, frame, rect, cells)
-        before = next((each.matrix for each in candidates if each.frame == frame - 1), None)
-        if candidates:
-            guide = Collage(clip, frame, rect)
-            if past and before is not None:
-                guide.take(past, before)
-            colours = look_up(clip.layout.to_rgb8(guide.completed()), cells.in_crop).astype(np.float32)
-            costs, painted = energy(cells, candidates, colours, self.guide, self.alpha)
-            labels = cheapest_labels(cells.lattice, costs, painted, self.alpha / cells.size, self.iterations)
-            chosen = labels[cells.of_pixels(collage.points)]
-            for label in np.unique(chosen[chosen < len(candidates)]):
-                each = candidates[label]
-                collage.take(Source.of(clip, each.frame), each.matrix, chosen == label)
-        recovered = collage.covered
-        if past and before is not None:
-            collage.take(past, before)
-        return Fill(rect, collage.completed()), recovered
+            candidates = self._candidates(clip, previews, frame, collage.rect, cells)
+        if not candidates:
+            return
+        guide = Collage(clip, frame, collage.rect)
+        step = candidates[0].matrix if candidates[0].frame == frame - 1 else None
+        if past and past.hole is not None and step is not None:
+            places = moved(guide.points + guide.rect[:2], step)
+            guide.take(past, step, look_up(grown(past.hole, 2).view(np.uint8), places, cv2.INTER_NEAREST) > 0)
+        colours = look_up(clip.layout.to_rgb8(guide.completed()[0]), cells.in_crop).astype(np.float32)
+        costs, painted = energy(cells, candidates, colours, self.guide, self.alpha)
+        labels = cheapest_labels(cells.lattice, costs, painted, self.alpha / cells.size, self.iterations)
+        chosen = labels[cells.of_pixels(collage.points)]
+        for label in np.unique(chosen[chosen < len(candidates)]):
+            each = candidates[label]
+            collage.take(Source.of(clip, each.frame), each.matrix, chosen == label)
+        if past and step is not None:
+            collage.take(past, step)
 
     def _candidates(
         self, clip: Clip, previews: Recent[Preview], frame: int, rect: Rect, cells: Cells

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from heapq import merge
 
 import cv2
@@ -9,7 +10,7 @@ import numpy as np
 from pydantic import Field, field_validator
 
 from vinbatch.job.geometry import Rect
-from vinbatch.methods.base import Clip, Context, Fill, Method, Repair
+from vinbatch.methods.base import Clip, Context, Method, Repair
 from vinbatch.methods.holes import grown
 from vinbatch.methods.objects.cast import Cast
 from vinbatch.methods.objects.tracks import Tracker
@@ -18,7 +19,8 @@ from vinbatch.motion.backdrop import BACKDROP_PIXELS
 from vinbatch.motion.planes import Planes
 from vinbatch.motion.previews import stretched
 
-_BACKGROUND_FRAMES = 10  # on each side
+_BACKGROUND_FRAMES = 7  # on each side
+_TOLERANCE = 0.05  # a frame that misses the hole's rim by more is not aligned with it
 _FEWEST_STEPS = 3  # what was followed for less is noise
 _HALO = 2  # pixels of a preview round an object that are not background
 
@@ -50,15 +52,15 @@ class ObjectBased(Method):
                 tracker.advance(range(max(clip.frames.start, frame - self.reach), stop), self.reach)
             cast.plan(range(frame, stop))
 
-        backgrounds = in_turn(clip, prepare, lambda *area: self._background(clip, tracker, *area))
+        backgrounds = in_turn(clip, prepare, partial(self._background, tracker))
         for frame, repair in zip(clip.wanted, backgrounds, strict=True):
             yield replace(repair, fills=cast.drawn(frame, repair.fills))
 
-    def _background(
-        self, clip: Clip, tracker: Tracker, frame: int, rect: Rect, past: Source | None
-    ) -> tuple[Fill, int]:
+    def _background(self, tracker: Tracker, collage: Collage, past: Source | None) -> None:
         """Fill from the nearest frames that show the background, then from the previous repair."""
-        collage, planes = Collage(clip, frame, rect), Planes(tracker.previews[frame], rect, 1)
+        clip, frame = collage.clip, collage.frame
+        collage.avoid = _objects(tracker, frame, collage.rect)
+        planes = Planes(tracker.previews[frame], collage.rect, 1)
         both = (
             registered(planes, tracker.previews, frame, side)
             for side in sides(clip, frame, _BACKGROUND_FRAMES, self.reach)
@@ -68,13 +70,11 @@ class ObjectBased(Method):
             before = plane.matrix if other == frame - 1 else before
             source, objects = Source.of(clip, other), _objects(tracker, other, clip.rect)
             hidden = objects if source.hole is None else objects | source.hole
-            collage.take(replace(source, hole=hidden), plane.matrix)
+            collage.take(replace(source, hole=hidden), plane.matrix, tolerance=_TOLERANCE)
             if collage.seen[collage.hole].all():
                 break
-        recovered = collage.covered
         if past and before is not None:
             collage.take(past, before)
-        return Fill(rect, collage.completed(_objects(tracker, frame, rect))), recovered
 
 
 def _objects(tracker: Tracker, frame: int, rect: Rect) -> np.ndarray:
