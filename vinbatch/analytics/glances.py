@@ -79,7 +79,9 @@ class Glances:
         views = (
             self.take(plane, margin, shift) for plane, shift in zip(picture.planes, shifts, strict=False)
         )
-        return Picture(replace(picture.layout, chroma_shift=(0, 0)), tuple(map(np.vstack, views)))
+        return Picture(
+            replace(picture.layout, chroma_shift=(0, 0)), tuple(np.vstack(list(view)) for view in views)
+        )
 
     def _grid(self, margin: int) -> tuple[np.ndarray, np.ndarray]:
         left, top, right, bottom = np.array(self.spots).T[..., None]

@@ -110,7 +110,7 @@ def _figures(job: JobReport) -> dict[str, str]:
         "GPU-hours": number(cost.total.gpu_hours),
         "Cost": money(cost.total.cost, cost.currency),
         "Cost a minute of footage": money(
-            cost.per_footage_minute and cost.per_footage_minute.cost, cost.currency
+            cost.per_footage_minute.cost if cost.per_footage_minute else None, cost.currency
         ),
         "Highest visibility": score(job.review[0]["visibility"] if job.review else None),
     }

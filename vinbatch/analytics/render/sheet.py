@@ -22,7 +22,8 @@ def write_sheet(path: Path, jobs: Sequence[JobReport], table: str) -> None:
 
 def _rows(job: JobReport, table: str) -> list[Row]:
     costs = [{**row, "currency": job.cost.currency} for row in job.item_costs]
-    return {"review": job.review, "cost": costs, **job.by}[table]
+    tables = {"review": job.review, "cost": costs} | {str(name): rows for name, rows in job.by.items()}
+    return tables[table]
 
 
 def _cell(value: object) -> object:
