@@ -4,9 +4,11 @@ import ctypes
 import functools
 import logging
 import sys
+from typing import get_args
 
 from vinbatch.job.errors import DeviceError, RefusedError
 from vinbatch.job.options import BackendChoice
+from vinbatch.job.spelling import unknown
 from vinbatch.kernels.table import CPU, Backend
 
 _DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
@@ -33,6 +35,8 @@ def open_backend(choice: BackendChoice, *, memory_share: float = 1.0) -> Backend
 
     For "gpu", no usable GPU is a RefusedError, and one that fails its check a DeviceError.
     """
+    if choice not in get_args(BackendChoice):
+        raise RefusedError(unknown("backend", choice, get_args(BackendChoice)))
     if choice == "cpu":
         return CPU
     if problem := gpu_problem():

@@ -13,6 +13,7 @@ from PIL import ExifTags, Image, ImageOps
 from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.files import atomic, digest, stamp
 from vinbatch.job.item import Box
+from vinbatch.job.places import SAVED_MASKS
 from vinbatch.masks.numbering import FILM_SUFFIXES, list_masks
 from vinbatch.masks.orientation import as_shown, as_stored, check_box, check_size, shown_size
 from vinbatch.masks.polarity import marked, marked_in
@@ -67,7 +68,7 @@ def check_mask(path: Path, header: Header) -> None:
 def save_mask(folder: Path, frame: int, mask: np.ndarray | None, header: Header) -> None:
     """Write a frame's mask upright, numbered like that frame's own file where it has one."""
     data = _empty_png(*shown_size(header)) if mask is None else _png(as_shown(mask, header))
-    with atomic(folder / f"{header.first_number + frame:07d}.png", durable=False) as partial:
+    with atomic(folder / (SAVED_MASKS % (header.first_number + frame)), durable=False) as partial:
         partial.write_bytes(data)
 
 

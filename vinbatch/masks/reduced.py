@@ -11,7 +11,7 @@ from vinbatch.media.picture import Picture
 _WORKING_PIXELS = 1_000_000
 
 
-def working_size(rect: Rect, pixels: int = _WORKING_PIXELS) -> tuple[int, int]:
+def working_size(rect: Rect, pixels: int) -> tuple[int, int]:
     """Return width and height, divided by the least whole number that brings them under `pixels`."""
     factor = math.ceil(math.sqrt(rect.width * rect.height / pixels))
     return max(1, rect.width // factor), max(1, rect.height // factor)
@@ -19,7 +19,9 @@ def working_size(rect: Rect, pixels: int = _WORKING_PIXELS) -> tuple[int, int]:
 
 def reduced_grey(picture: Picture) -> np.ndarray:
     """Return uint8 luma at the working size."""
-    return cv2.resize(picture.grey8(), working_size(picture.rect), interpolation=cv2.INTER_AREA)
+    return cv2.resize(
+        picture.grey8(), working_size(picture.rect, _WORKING_PIXELS), interpolation=cv2.INTER_AREA
+    )
 
 
 def enlarged(mask: np.ndarray, rect: Rect) -> np.ndarray:
@@ -37,5 +39,5 @@ def touching(region: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     """Return the connected parts of the bool `region` that hold a pixel of `seeds`."""
     count, labels = cv2.connectedComponents(region.view(np.uint8))
     kept = np.zeros(count, bool)
-    kept[labels[seeds & region]] = True
-    return kept[labels]
+    kept.put(labels[seeds & region], True)
+    return kept.take(labels)

@@ -86,4 +86,4 @@ def _occupied_cells(hole: np.ndarray) -> np.ndarray:
     padded = cv2.copyMakeBorder(_as_bytes(hole), 0, -height % _CELL, 0, -width % _CELL, cv2.BORDER_CONSTANT)
     # The eight pixels across a cell are read as one word.
     words = padded.view(np.uint64).reshape(-1, _CELL, padded.shape[1] // _CELL)
-    return words.any(axis=1).view(np.uint8)
+    return np.asarray(words.any(axis=1)).view(np.uint8)

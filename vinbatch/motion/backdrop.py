@@ -84,8 +84,8 @@ def foreground(rgb: np.ndarray, plate: Plate, *, strictness: float = 1, shadows:
     seeds = cv2.erode((faint & (excess > _STRONG)).view(np.uint8), square) > 0
     count, labels = cv2.connectedComponents(cv2.morphologyEx(faint.view(np.uint8), cv2.MORPH_CLOSE, square))
     kept = np.zeros(count, bool)
-    kept[labels[seeds]] = True
-    return np.asarray(kept[labels] & plate.known)
+    kept.put(labels[seeds], True)
+    return np.asarray(kept.take(labels) & plate.known)
 
 
 def solid(mask: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ class Matches(NamedTuple):
     flow: np.ndarray  # (2, h, w)
     tensor: np.ndarray  # (3, h, w) sums of the slopes' products xx, xy, yy
     variance: np.ndarray  # of the residual, in grey levels
-    count: np.ndarray  # pixels compared
+    compared: np.ndarray  # the number of pixels
 
     def sharpness(self) -> tuple[np.ndarray, np.ndarray]:
         """Return how well each step is pinned down, in its best and its worst direction."""

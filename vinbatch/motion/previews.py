@@ -101,7 +101,7 @@ def look_up(image: np.ndarray, points: np.ndarray, interpolation: int = cv2.INTE
     count, row = points.size // 2, 256  # OpenCV takes no map with a side over 32,767
     rows = np.zeros((-(-count // row), row, 2), np.float32)
     rows.reshape(-1, 2)[:count] = points.reshape(-1, 2)
-    values = cv2.remap(image, rows, None, interpolation, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+    values = cv2.remap(image, rows, None, interpolation, borderMode=cv2.BORDER_REPLICATE)
     return np.reshape(values.reshape(len(rows) * row, -1)[:count], points.shape[:-1] + image.shape[2:])
 
 

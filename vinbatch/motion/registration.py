@@ -5,8 +5,6 @@ from typing import Literal
 import cv2
 import numpy as np
 
-from vinbatch.motion.warping import grid
-
 _WORKING_SIDE = 960
 _CORNERS = 600
 _FEWEST_MATCHES = 8
@@ -41,12 +39,6 @@ def register(
     return np.eye(3) if matrix is None else np.vstack([matrix, (0, 0, 1)])
 
 
-def as_flow(matrix: np.ndarray, height: int, width: int) -> np.ndarray:
-    """Return the (H, W, 2) float32 steps that a 3 x 3 transform gives each pixel."""
-    positions = grid(height, width)
-    return cv2.perspectiveTransform(positions, matrix) - positions
-
-
 def _reduce(grey: np.ndarray, mask: np.ndarray | None, factor: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the picture at working size, and where a tracking window would be clear of the mask."""
     height, width = (side // factor for side in grey.shape)
@@ -74,5 +66,5 @@ def _matches(
 
 def _track(first: np.ndarray, second: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     window = (_WINDOW, _WINDOW)
-    ends, found, _ = cv2.calcOpticalFlowPyrLK(first, second, points, None, winSize=window, maxLevel=4)  # type: ignore[call-overload]
+    ends, found, _ = cv2.calcOpticalFlowPyrLK(first, second, points, None, winSize=window, maxLevel=4)
     return ends.reshape(-1, 2), found.ravel() > 0

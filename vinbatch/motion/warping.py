@@ -15,13 +15,8 @@ def grid(height: int, width: int) -> np.ndarray:
 def warp(image: np.ndarray, flow: np.ndarray, interpolation: int = cv2.INTER_LINEAR) -> np.ndarray:
     """Return what `image` shows where `flow` points. Beyond its border, the border is repeated."""
     positions = flow + grid(*flow.shape[:2])
-    warped = cv2.remap(image, positions, None, interpolation, borderMode=cv2.BORDER_REPLICATE)  # type: ignore[call-overload]
+    warped = cv2.remap(image, positions, None, interpolation, borderMode=cv2.BORDER_REPLICATE)
     return np.reshape(warped, flow.shape[:2] + image.shape[2:])
-
-
-def warp_mask(mask: np.ndarray, flow: np.ndarray) -> np.ndarray:
-    """Return where `flow` points at or next to the bool `mask`."""
-    return warp(mask.astype(np.float32), flow) > 0
 
 
 def resize_flow(flow: np.ndarray, height: int, width: int) -> np.ndarray:

@@ -17,7 +17,7 @@ from vinbatch.kernels.reference.patches import Scene
 LANES = 16
 
 # For loops that allocate nothing: counting references to their arrays would take most of the time.
-compiled = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+compiled = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
 
 
 @intrinsic

@@ -301,7 +301,7 @@ def _paste(
             trust += work.confidence[target + y * width + x]
     for y in range(-inner, inner + 1):
         for x in range(-inner, inner + 1):
-            at, share = target + y * width + x, np.int64(taper[radius + y, radius + x])
+            at, share = target + y * width + x, taper[radius + y, radius + x]
             if state[at] == MISSING:
                 state[at], share = FILLED, 256
                 work.confidence[at] = max(1, trust // (2 * inner + 1) ** 2)

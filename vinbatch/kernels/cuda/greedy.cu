@@ -38,8 +38,8 @@ __device__ int2 quarter_response(const Scene& scene, const int* taper, int centr
 
 // One thread per pixel. `responses` is filled only for a shortlist.
 extern "C" __global__ void prepare_pixels(
-    const unsigned char* planes, const unsigned char* state, const int* weights, int layers, int width, int height,
-    int radius, const int* taper, int shortlist, int* confidence, unsigned char* responses) {
+    const unsigned char* planes, const unsigned char* state, const int* weights, int layers, int width,
+    int height, int radius, const int* taper, int shortlist, int* confidence, unsigned char* responses) {
     const Scene scene{planes, state, weights, layers, width, height, radius};
     const int at = thread_index();
     if (at >= scene.size()) return;
@@ -69,7 +69,8 @@ __device__ Key priority(const Scene& scene, const int* confidence, int inner, in
         return (light[ahead] - light[behind]) * (ahead - behind == 2 * step ? 1 : 2);
     };
     const int length = max(abs(across), abs(down)) + min(abs(across), abs(down)) / 2;
-    return Key(trust) * (1 + min(abs(slope(1) * down - slope(width) * across) / max(length, 1), STRONGEST_EDGE));
+    return Key(trust) *
+           (1 + min(abs(slope(1) * down - slope(width) * across) / max(length, 1), STRONGEST_EDGE));
 }
 
 // A warp finds a cell's highest priority.
@@ -87,8 +88,8 @@ __device__ Key cell_key(const Scene& scene, const int* confidence, int inner, in
 
 // One warp per cell.
 extern "C" __global__ void rank_cells(
-    const unsigned char* planes, const unsigned char* state, const int* weights, int layers, int width, int height,
-    int radius, const int* confidence, int inner, Key* keys) {
+    const unsigned char* planes, const unsigned char* state, const int* weights, int layers, int width,
+    int height, int radius, const int* confidence, int inner, Key* keys) {
     const Scene scene{planes, state, weights, layers, width, height, radius};
     const Key key = cell_key(scene, confidence, inner, blockIdx.y, blockIdx.x);
     if (threadIdx.x == 0) keys[blockIdx.y * gridDim.x + blockIdx.x] = key;
@@ -96,9 +97,9 @@ extern "C" __global__ void rank_cells(
 
 // One warp for each of the nine cells round each leader. Two warps on one cell write the same key.
 extern "C" __global__ void rerank_cells(
-    const unsigned char* planes, const unsigned char* state, const int* weights, int layers, int width, int height,
-    int radius, const int* confidence, int inner, Key* keys, int rows, int columns, const int* leaders,
-    const int* count) {
+    const unsigned char* planes, const unsigned char* state, const int* weights, int layers, int width,
+    int height, int radius, const int* confidence, int inner, Key* keys, int rows, int columns,
+    const int* leaders, const int* count) {
     const Scene scene{planes, state, weights, layers, width, height, radius};
     for (int slot = blockIdx.x; slot < *count; slot += gridDim.x) {
         const int row = leaders[slot] / columns + int(blockIdx.y) / 3 - 1;
@@ -132,7 +133,8 @@ struct Shortlist {
 
 // The whole block counts the sources by their gap, to find the slack that admits `length` of them.
 __device__ Shortlist draw_up(
-    const Scene& scene, const Cell& cell, const int* taper, const unsigned char* responses, int length, int target) {
+    const Scene& scene, const Cell& cell, const int* taper, const unsigned char* responses, int length,
+    int target) {
     __shared__ int tally[LEVELS];
     Shortlist list{};
     for (int quarter = 0, most = 0; quarter < 4; ++quarter) {
@@ -156,30 +158,35 @@ __device__ Shortlist draw_up(
 __device__ long long shared_distance(const Scene& scene, const uchar4* patch, int source) {
     long long sum = 0;
     for (int tap = threadIdx.x; tap < scene.taps(); tap += blockDim.x)
-        sum += scene.tap_distance(patch[tap], scene.samples(scene.layer_of(tap), source + scene.offset_of(tap)));
+        sum +=
+            scene.tap_distance(patch[tap], scene.samples(scene.layer_of(tap), source + scene.offset_of(tap)));
     return block_sum(sum);
 }
 
 // The blocks along y share a leader's candidates; neighbouring threads read neighbouring pixels.
 extern "C" __global__ void search_sources(
-    const unsigned char* planes, const unsigned char* state, const int* weights, int layers, int width, int height,
-    int radius, const int* cells, const int* taper, const unsigned char* responses, int shortlist, const Key* keys,
-    const int* leaders, const int* count, Key* matches) {
+    const unsigned char* planes, const unsigned char* state, const int* weights, int layers, int width,
+    int height, int radius, const int* cells, const int* taper, const unsigned char* responses, int shortlist,
+    const Key* keys, const int* leaders, const int* count, Key* matches) {
     extern __shared__ uchar4 patch[];
     const Scene scene{planes, state, weights, layers, width, height, radius};
     for (int slot = blockIdx.x; slot < *count; slot += gridDim.x) {
         const int leader = leaders[slot], target = target_of(keys[leader]);
         const Cell cell = reinterpret_cast<const Cell*>(cells)[leader];
         scene.load(patch, target);
-        const Shortlist list = shortlist ? draw_up(scene, cell, taper, responses, shortlist, target) : Shortlist{};
+        const Shortlist list =
+            shortlist ? draw_up(scene, cell, taper, responses, shortlist, target) : Shortlist{};
         Key best = ~Key(0) >> 1;
         const int hinted = target + cell.hint;
         if (cell.holds(hinted, width) && scene.is_source(hinted) && list.admits(hinted))
             best = Key(shared_distance(scene, patch, hinted)) << POSITION_BITS | hinted;
-        for (int index = blockIdx.y * blockDim.x + threadIdx.x; index < cell.area(); index += gridDim.y * blockDim.x) {
+        for (int index = blockIdx.y * blockDim.x + threadIdx.x; index < cell.area();
+             index += gridDim.y * blockDim.x) {
             const int source = cell.position(index, width);
             if (state[source] == SOURCE && list.admits(source))
-                best = min(best, Key(scene.distance(patch, source, best >> POSITION_BITS)) << POSITION_BITS | source);
+                best =
+                    min(best,
+                        Key(scene.distance(patch, source, best >> POSITION_BITS)) << POSITION_BITS | source);
         }
         best = warp_min(best);
         if (threadIdx.x % WARP == 0) atomicMin(&matches[leader], best);
@@ -201,11 +208,13 @@ extern "C" __global__ void paste_patches(
         for (int pixel = threadIdx.x; pixel < side * side; pixel += WARP) {
             const int y = pixel / side - inner, x = pixel % side - inner, at = target + y * width + x;
             if (state[at] != MISSING && state[at] != FILLED) continue;
-            const int share = state[at] == MISSING ? 256 : taper[(radius + y) * (2 * radius + 1) + radius + x];
+            const int share =
+                state[at] == MISSING ? 256 : taper[(radius + y) * (2 * radius + 1) + radius + x];
             if (state[at] == MISSING) confidence[at] = trust;
             state[at] = FILLED;
             for (int sample = at; sample < 3 * size; sample += size)
-                planes[sample] = (share * planes[sample + source - target] + (256 - share) * planes[sample] + 128) >> 8;
+                planes[sample] =
+                    (share * planes[sample + source - target] + (256 - share) * planes[sample] + 128) >> 8;
         }
         if (threadIdx.x == 0) {
             steps[target] = round;

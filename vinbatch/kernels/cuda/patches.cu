@@ -6,8 +6,8 @@ constexpr long long VOTE_SOFTNESS = 2048;
 
 // One block per target.
 extern "C" __global__ void patch_distances(
-    const unsigned char* planes, const unsigned char* state, const int* weights, int layers, int width, int height,
-    int radius, const int* targets, const int* candidates, int count, long long* costs) {
+    const unsigned char* planes, const unsigned char* state, const int* weights, int layers, int width,
+    int height, int radius, const int* targets, const int* candidates, int count, long long* costs) {
     extern __shared__ uchar4 patch[];
     const Scene scene{planes, state, weights, layers, width, height, radius};
     scene.load(patch, targets[blockIdx.x]);
@@ -19,9 +19,9 @@ extern "C" __global__ void patch_distances(
 
 // One warp per node of the field, and one lane per trial.
 extern "C" __global__ void improve_field(
-    const unsigned char* planes, const unsigned char* state, const int* weights, int layers, int width, int height,
-    int radius, const int* field, int rows, int columns, int stride, const int* jumps, int jump_rows, int jump_count,
-    int* improved, long long* costs) {
+    const unsigned char* planes, const unsigned char* state, const int* weights, int layers, int width,
+    int height, int radius, const int* field, int rows, int columns, int stride, const int* jumps,
+    int jump_rows, int jump_count, int* improved, long long* costs) {
     extern __shared__ uchar4 patch[];
     const int node = blockIdx.x, i = node / columns, j = node % columns, own = field[node];
     if (own < 0) return;
@@ -38,7 +38,8 @@ extern "C" __global__ void improve_field(
     Key best = ~Key(0);
     for (int trial = threadIdx.x; trial < 10 + jump_count; trial += WARP) {
         const int source = proposal(trial);
-        if (scene.is_source(source)) best = min(best, Key(scene.distance(patch, source)) << POSITION_BITS | trial);
+        if (scene.is_source(source))
+            best = min(best, Key(scene.distance(patch, source)) << POSITION_BITS | trial);
     }
     best = warp_min(best);
     if (threadIdx.x == 0) {
@@ -61,10 +62,13 @@ extern "C" __global__ void vote_field(
             const int node = i * columns + j;
             if (field[node] < 0) continue;
             const int source = field[node] + (y - radius - i * stride) * width + x - radius - j * stride;
-            const long long weight = 1 + trust[node] * VOTE_SOFTNESS / (VOTE_SOFTNESS + costs[node] / (side * side));
+            const long long weight =
+                1 + trust[node] * VOTE_SOFTNESS / (VOTE_SOFTNESS + costs[node] / (side * side));
             total += weight;
-            for (int channel = 0; channel < 3; ++channel) sums[channel] += weight * lab[channel * size + source];
+            for (int channel = 0; channel < 3; ++channel)
+                sums[channel] += weight * lab[channel * size + source];
         }
     if (total == 0) return;
-    for (int channel = 0; channel < 3; ++channel) lab[channel * size + at] = (sums[channel] + total / 2) / total;
+    for (int channel = 0; channel < 3; ++channel)
+        lab[channel * size + at] = (sums[channel] + total / 2) / total;
 }

@@ -25,7 +25,9 @@ struct Scene {
     __device__ int offset_of(int tap) const {
         return (tap / side() % side() - radius) * width + tap % side() - radius;
     }
-    __device__ const unsigned char* samples(int layer, int at) const { return planes + 3 * layer * size() + at; }
+    __device__ const unsigned char* samples(int layer, int at) const {
+        return planes + 3 * layer * size() + at;
+    }
 
     // The whole block copies the target patch: three channels and a weight per tap.
     __device__ void load(uchar4* patch, int target) const {
@@ -33,14 +35,16 @@ struct Scene {
         for (int tap = threadIdx.x; tap < taps(); tap += blockDim.x) {
             const int at = target + offset_of(tap), layer = layer_of(tap);
             const unsigned char* lab = samples(layer, at);
-            patch[tap] = make_uchar4(lab[0], lab[size()], lab[2 * size()], weights[layer * STATES + state[at]]);
+            patch[tap] =
+                make_uchar4(lab[0], lab[size()], lab[2 * size()], weights[layer * STATES + state[at]]);
         }
         __syncthreads();
     }
 
     __device__ int tap_distance(uchar4 wanted, const unsigned char* lab) const {
         if (wanted.w == 0) return 0;
-        const int gap = abs(lab[0] - wanted.x) + abs(lab[size()] - wanted.y) + abs(lab[2 * size()] - wanted.z);
+        const int gap =
+            abs(lab[0] - wanted.x) + abs(lab[size()] - wanted.y) + abs(lab[2 * size()] - wanted.z);
         return wanted.w * gap * gap;
     }
 

@@ -92,10 +92,10 @@ def _shortlisted(scene: Scene, taper: np.ndarray, target: int, sources: np.ndarr
     """Keep the `count` sources, and their equals, nearest in lightness over the best-known quarter."""
     state, light, side = scene.state.ravel(), scene.planes[0, 0].ravel(), len(taper)
     halves = slice(scene.radius + 1), slice(scene.radius, side)
-    offsets = square(scene, scene.radius).reshape(side, side)
-    known = state[target + offsets] >= FILLED
-    quarter = max(((rows, columns) for rows in halves for columns in halves), key=lambda q: known[q].sum())
-    offsets, weights, known = offsets[quarter].ravel(), taper[quarter].ravel(), known[quarter].ravel()
+    patch = square(scene, scene.radius).reshape(side, side)
+    given = state[target + patch] >= FILLED
+    quarter = max(((rows, columns) for rows in halves for columns in halves), key=lambda q: given[q].sum())
+    offsets, weights, known = patch[quarter].ravel(), taper[quarter].ravel(), given[quarter].ravel()
     wanted = light[target + offsets] @ (weights * known) // (weights @ known)
     gaps = abs(light[sources[:, None] + offsets] @ weights // weights.sum() - wanted)
     return np.asarray(sources[gaps <= np.sort(gaps)[:count][-1]])

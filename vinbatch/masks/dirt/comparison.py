@@ -1,7 +1,7 @@
 """A picture beside its neighbours, brought to its position and brightness."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import cv2
 import numpy as np
@@ -9,13 +9,15 @@ import numpy as np
 from vinbatch.masks.reduced import square
 from vinbatch.methods.holes import grown
 from vinbatch.motion.completion import harmonic
-from vinbatch.motion.warping import grid, resize_flow, warp
+from vinbatch.motion.warping import grid, resize_flow
 
 _FLOW_STEP = 4  # pixels between the samples on which flow is mended
 _FLOW_REACH = 10  # how far a speck bends the flow around it
 _FLICKER_STEP, _FLICKER_SAMPLES = 8, 11  # flicker is a median over this grid, so that blotches stay
 _GAIN_RANGE = (0.7, 1.4)
 _UNREST_SIDE, _UNREST_CAP = 21, 20
+
+_grid = lru_cache(maxsize=1)(grid)
 
 
 class Comparison:
@@ -82,6 +84,8 @@ def _matched(other: np.ndarray, grey: np.ndarray) -> np.ndarray:
 def _warped(other: np.ndarray, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return what `other` shows where a flow of any size points, and where that is off the picture."""
     height, width = other.shape
-    flow = resize_flow(flow, height, width)
-    inside = cv2.inRange(flow + grid(height, width), np.array([-1.0, -1.0]), np.array([width, height], float))
-    return warp(other, flow), ~inside
+    positions = resize_flow(flow, height, width)
+    positions += _grid(height, width)
+    inside = cv2.inRange(positions, np.array([-1.0, -1.0]), np.array([width, height], float))
+    seen = cv2.remap(other, positions, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    return seen, cv2.bitwise_not(inside)

@@ -30,7 +30,7 @@ class Flights:
         self._spots = []
         for own, other in (comparison.seen, comparison.seen[::-1]):
             contrast = beyond(own, (comparison.grey, other), sign)
-            spots = Spots(contrast, contrast > faintest)
+            spots = Spots(contrast, contrast > 1.5 * faintest)
             self._spots.append((spots, spots.mean(own)))
 
     def explain(self, speck: Speck) -> bool:

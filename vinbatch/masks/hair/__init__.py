@@ -11,7 +11,7 @@ from vinbatch.masks.hair.strands import Stillness, Strand, density
 from vinbatch.masks.reduced import enlarged, reduced_grey, touching
 from vinbatch.masks.travel import FLANK, Travel
 from vinbatch.media.window import Recent, Window
-from vinbatch.methods.holes import grown
+from vinbatch.methods.holes import frame_of, grown
 from vinbatch.motion.pairs import PairFlows
 
 _BLOCK = 4  # frames that share one search, counted from the start of the shot
@@ -71,7 +71,7 @@ class Hair(Detector):
         # Flow is least sure across a line that the scene slides along.
         slide = np.linalg.norm(np.ptp(travels, axis=1), axis=2).max(axis=0)
         crossed = np.ptp(agreed, axis=0) > np.maximum(_CROSSING_PIXELS * self.strictness, slide / 3)
-        return np.count_nonzero(crossed) >= min(_CROSSING_SHARE * len(crossed), _CROSSING_POINTS)
+        return bool(crossed.sum() >= min(_CROSSING_SHARE * len(crossed), _CROSSING_POINTS))
 
 
 def _gate(brightest: np.ndarray) -> Rect:
@@ -79,7 +79,7 @@ def _gate(brightest: np.ndarray) -> Rect:
     lit = brightest > _BORDER_LEVEL
     rows, columns = (np.flatnonzero(lit.mean(axis=axis) > 0.1) for axis in (1, 0))
     if not len(rows) or not len(columns):
-        return Rect(0, 0, *brightest.shape[::-1])
+        return frame_of(brightest)
     return Rect(int(columns[0]), int(rows[0]), int(columns[-1]) + 1, int(rows[-1]) + 1)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from vinbatch.job.geometry import Rect
 from vinbatch.masks.reduced import square
-from vinbatch.methods.holes import grown
+from vinbatch.methods.holes import frame_of, grown
 
 _WIDEST_RADIUS = 8
 _DENSITIES = (0.6, 0.4, 0.25, 0.12)  # tried in turn, from an opaque hair to a faint one
@@ -111,7 +111,7 @@ def _rooted(dense: np.ndarray, gate: Rect) -> Iterator[tuple[Rect, np.ndarray]]:
         left, top, across, down = boxes[label, :4].tolist()
         box = Rect(left, top, left + across, top + down)
         if box & inner != box and not (box & inner).empty:
-            rect = box.padded(_MARGIN) & Rect(0, 0, *dense.shape[::-1])
+            rect = box.padded(_MARGIN) & frame_of(dense)
             yield rect, labels[rect.slices] == label
 
 
@@ -124,7 +124,7 @@ def _stands_alone(strand: Strand, densities: np.ndarray, greys: Sequence[np.ndar
     near, far = (grown(mask, radius) ^ grown(mask, radius - 1) for radius in (3, 7))
     if strand.length < _SLIMNESS * strand.width or strand.tangle > _TANGLE or not far.any():
         return False
-    mean = np.mean([grey[crop] for grey in greys], axis=0, dtype=np.float32)
+    mean = np.array([grey[crop] for grey in greys], np.float32).mean(axis=0)
     inside, beside, beyond = (mean[part].mean() for part in (mask, near, far))
     sharp = beside - inside > max(0.8 * (beyond - inside), strand.density / 2 * beside)
     return sharp and densities[crop][near].mean() < strand.density / 2.5

@@ -107,7 +107,7 @@ class Scratches(Detector):
             self._ridges[other][sign].along(line, to).mean() < 0
             for other, to in zip(shifts, scene, strict=True)
         ]
-        return np.count_nonzero((free.mean(axis=1) >= _FREE_SHARE) & missing) >= 2
+        return bool(np.count_nonzero((free.mean(axis=1) >= _FREE_SHARE) & missing) >= 2)
 
     def _scene_shifts(self, line: Line, side: int, frame: int, others: list[int]) -> np.ndarray:
         """Return (others, bands): how far across the scene beside a line moves from `frame`."""
@@ -121,7 +121,7 @@ def _is_tramline(line: Line, ridges: Ridges) -> bool:
     """Nothing in a scene is so thin and upright, and passes in front of everything from top to bottom."""
     thin = line.right - line.left < _TRAMLINE_WIDTH
     unbroken = np.count_nonzero(ridges.along(line) > 0) >= _TRAMLINE_SHARE * BANDS
-    return thin and unbroken and np.ptp(line.columns) <= _TRAMLINE_WIDTH
+    return bool(thin and unbroken and np.ptp(line.columns) <= _TRAMLINE_WIDTH)
 
 
 def _pixels(line: Line, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

@@ -36,7 +36,8 @@ def segmented(odds: np.ndarray, rgb: np.ndarray) -> np.ndarray:
     energy as GrabCut's cut (Rother et al. 2004), but takes any evidence and stays soft.
     """
     colour = weighted_lab(rgb) / _EDGE
-    pairs = [(np.s_[:, :-reach], np.s_[:, reach:]) for reach in _REACHES if reach < odds.shape[1]]
+    pairs: list[tuple[tuple[slice, slice], ...]] = []
+    pairs += [(np.s_[:, :-reach], np.s_[:, reach:]) for reach in _REACHES if reach < odds.shape[1]]
     pairs += [(np.s_[:-reach, :], np.s_[reach:, :]) for reach in _REACHES if reach < odds.shape[0]]
     links = [_STIFFNESS / (1 + distance(colour[near], colour[far]) ** 2) ** 2 for near, far in pairs]
     sides = np.tanh(odds / 2)

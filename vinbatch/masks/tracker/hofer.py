@@ -40,8 +40,8 @@ def foreground(belief: np.ndarray, parameters: Parameters) -> np.ndarray:
     mask = (belief >= parameters.threshold).view(np.uint8)
     if parameters.filtering:
         # Opening only decides which parts stay, or it would cut off every thin limb.
-        mask = cv2.morphologyEx(mask, cv2.MORPH_CLOSE, square(1))
-        return touching(mask.view(bool), cv2.erode(mask, square(1)).view(bool))
+        closed = cv2.morphologyEx(mask, cv2.MORPH_CLOSE, square(1))
+        return touching(closed.view(bool), cv2.erode(closed, square(1)).view(bool))
     return mask.view(bool)
 
 

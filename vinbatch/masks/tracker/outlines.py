@@ -48,7 +48,8 @@ def _cut_out(box: np.ndarray, rgb: np.ndarray) -> np.ndarray:
         return box
     labels = np.where(inside, cv2.GC_PR_FGD, cv2.GC_BGD).astype(np.uint8)
     cv2.setRNGSeed(0)
-    models = np.zeros((2, 1, 65))
-    cv2.grabCut(view.cut(rgb), labels, frame_of(labels), *models, _GRABCUT_ROUNDS, cv2.GC_INIT_WITH_MASK)
+    ground, figure = np.zeros((2, 1, 65))
+    rect = frame_of(labels)
+    cv2.grabCut(view.cut(rgb), labels, rect, ground, figure, _GRABCUT_ROUNDS, cv2.GC_INIT_WITH_MASK)
     found = view.paste((labels == cv2.GC_PR_FGD).astype(np.float32)) > 0.5
     return found if np.count_nonzero(found) > _LEAST_OF_BOX * np.count_nonzero(box) else box

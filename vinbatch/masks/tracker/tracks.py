@@ -23,7 +23,7 @@ class Track:
     def meets(self, mask: np.ndarray, other: Track) -> bool:
         """Say whether `mask`, in the frame of the outline of `other`, is the same object."""
         shared = np.count_nonzero(mask & other.outline)
-        return shared > _SAME_OBJECT * min(np.count_nonzero(mask), np.count_nonzero(other.outline))
+        return bool(shared > _SAME_OBJECT * min(np.count_nonzero(mask), np.count_nonzero(other.outline)))
 
     def join(self, other: Track) -> None:
         self.met, self.partner = True, other

@@ -108,13 +108,14 @@ class Foreground:
         """Return the view, row and column of the patches that are nearest in colour and motion."""
         settings, backend, (count, height, width) = self._settings, self._clip.backend, self._state.shape
         steps = np.arange(-settings.search, settings.search + 1)
-        views, down, across = (axis.ravel() for axis in np.meshgrid(np.arange(1, count), steps, steps))
+        views, down, across = np.reshape(np.meshgrid(np.arange(1, count), steps, steps), (3, -1))
         # Among equals, the smallest displacement and the nearest frame come first.
         offsets = ((views * height + down) * width + across)[np.lexsort((views, down**2 + across**2))]
         targets = (centres @ (width, 1)).astype(np.int32)
         candidates = (targets[:, None] + offsets).astype(np.int32)
         arrays = self._planes.reshape(2, 3, -1, width), self._state.reshape(-1, width), _WEIGHTS
-        scene = Scene(*map(backend.upload, arrays), settings.radius)  # type: ignore[call-arg]
+        planes, state, weights = (backend.upload(np.asarray(array)) for array in arrays)
+        scene = Scene(planes, state, weights, settings.radius)
         costs = backend.download(backend[patch_distances](scene, *map(backend.upload, (targets, candidates))))
         kept = settings.neighbours * (1 if settings.metric == "ssd" else 3)
         best = np.take_along_axis(candidates, np.argsort(costs, axis=1, kind="stable")[:, :kept], axis=1)

@@ -60,7 +60,7 @@ class Vectors:
         guess = dense if doubtful.all() else interpolated(dense, doubtful)
         first, second = map(blanked, greys, holes)
         matches = match_cells(first, second, guess, near, self._clip.backend)
-        lost = doubtful & (matches.count < PATCH**2 / 2)
+        lost = doubtful & (matches.compared < PATCH**2 / 2)
         field = interpolated(np.ascontiguousarray(matches.flow.transpose(1, 2, 0)), lost)
         return interpolated(cv2.medianBlur(field, 5), lost) * self._factor
 

@@ -46,7 +46,8 @@ class History:
         """
         before, own_hole = self._crop(rect)
         with self.clip.clock.stage("flow", self.frame + 1):
-            flow = blind_flow(*(self.clip.layout.to_grey8(each) for each in (before, canvas)), own_hole, hole)
+            first, second = map(self.clip.layout.to_grey8, (before, canvas))
+            flow = blind_flow(first, second, own_hole, hole)
         for steps in self.steps_in(rect):
             flow = steps.replay(flow, own_hole)
         np.copyto(flow, cv2.GaussianBlur(flow, (0, 0), _FLOW_BLUR), where=own_hole[..., None])

@@ -88,7 +88,7 @@ def _match(level: Level, radius: int, coarser: _Matches | None, rounds: int, bac
     stride = radius if coarser else radius // 2
     state = pixel_states(level.hole, level.usable, radius)
     active = grown(level.hole, radius)[::stride, ::stride]
-    nodes = stride * np.dstack(np.indices(active.shape)[::-1])
+    nodes = stride * np.indices(active.shape)[::-1].transpose(1, 2, 0)
     guess = nodes + radius + (coarser.doubled_at(nodes) if coarser else 0)
     guess = guess.clip(0, np.array(state.shape[::-1]) - 1)
     start = nearest_sources(state)[1][guess[..., 1], guess[..., 0]]

@@ -107,6 +107,9 @@ class Fusion:
         """Return the image that meets the ring and comes closest to having these slopes."""
         sheet = self.sheet
         image = self._known + self._blend * sheet.hole
+        if (bare := sheet.hole & ~self.covered).any() and sheet.ring.any():
+            # The solver removes most of an error, not all, so it must not start from black.
+            image[:, bare] = self._known[:, sheet.ring].mean(axis=1, keepdims=True)
         links = lesser_end(np.where(self.covered, np.float32(1), _LOOSE_LINK) * sheet.domain)
         ground = divergence(links * differences(sheet.ring.astype(np.float32)))
         ground += self.covered * np.float32(_LEVEL_HOLD / sheet.scale**2)

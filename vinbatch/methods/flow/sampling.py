@@ -52,7 +52,7 @@ def sample_picture(
         crops[1:] = [np.pad(crop, ((0, 1), (0, 0)), "edge") for crop in crops[1:]]
     planes = [backend.upload(crop) for crop in crops] * (3 // len(crops))
     mask = np.zeros(crops[0].shape, bool) if hole is None else hole[rect.slices]
-    arrays = mask, points - np.float32(rect[:2]), _TAPS
+    arrays = mask, points - np.array(rect[:2], np.float32), _TAPS
     values = backend.zeros((len(points), 4), np.float32)
     backend[sample]((planes[0], planes[1], planes[2]), (across, down), *map(backend.upload, arrays), values)  # type: ignore[call-arg]
     found = backend.download(values)

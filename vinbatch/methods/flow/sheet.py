@@ -63,7 +63,8 @@ class Sheet:
             self.hole[place.slices][box.within(rect).slices] = own
             known[place.slices] = ~mask[rect.slices]
             self._tile_of[place.slices] = index
-            self.tiles.append(Tile(rect, place, np.count_nonzero(mask[rect.slices]) > np.count_nonzero(own)))
+            shared = np.count_nonzero(mask[rect.slices]) > np.count_nonzero(own)
+            self.tiles.append(Tile(rect, place, bool(shared)))
         self.squares = touched(self.hole, scale)
         self.distance, nearest = cv2.distanceTransformWithLabels(
             (~self.squares).view(np.uint8), cv2.DIST_L2, 3, labelType=cv2.DIST_LABEL_PIXEL

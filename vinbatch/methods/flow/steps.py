@@ -139,7 +139,7 @@ class _Assembly:
         place = placed(box, region)
         matches = Matches(*(field[..., *box.slices] for field in matches))
         self._complete(place, matches, domain[box.slices], zone[box.slices])
-        rows, columns = np.nonzero(matches.count == PATCH**2)
+        rows, columns = np.nonzero(matches.compared == PATCH**2)
         centres = (columns + place.left + 0.5) * CELL, (rows + place.top + 0.5) * CELL
         found = *matches.flow[:, rows, columns], matches.variance[rows, columns]
         self._probes.append(np.column_stack([*centres, *found]))

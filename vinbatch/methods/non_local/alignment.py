@@ -9,8 +9,8 @@ import numpy as np
 
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.holes import bounds, grown
-from vinbatch.methods.non_local.camera import translation
 from vinbatch.methods.non_local.footage import Footage, Window
+from vinbatch.motion.previews import translation
 
 _CUBIC_REACH = 2
 

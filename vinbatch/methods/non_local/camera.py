@@ -4,6 +4,7 @@ import numpy as np
 
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.base import Clip
+from vinbatch.motion.previews import translation
 from vinbatch.motion.registration import register
 
 _MARGIN = 64
@@ -47,10 +48,6 @@ class CameraPath:
         if np.abs(corners @ step.T - corners).max() <= _STILL:
             return np.eye(3)
         return translation(rect.left, rect.top) @ step @ translation(-rect.left, -rect.top)
-
-
-def translation(x: int, y: int) -> np.ndarray:
-    return np.array([[1.0, 0, x], [0, 1, y], [0, 0, 1]])
 
 
 def _extended(transform: np.ndarray, step: np.ndarray) -> np.ndarray:

@@ -96,7 +96,8 @@ class Tracker:
     def _forget(self, before: int) -> None:
         self._backdrop.forget(before)
         self.previews.forget(before)
-        for kept in (self.origins, self.foregrounds, *(track.sightings for track in self.tracks)):
+        by_frame: list[dict] = [self.origins, self.foregrounds, *(track.sightings for track in self.tracks)]
+        for kept in by_frame:
             for frame in [frame for frame in kept if frame < before]:
                 del kept[frame]
         self.tracks = [track for track in self.tracks if track.sightings]

@@ -1,0 +1,84 @@
+"""Small synthetic shots with known damage, and ways to run detectors and the tracker on them."""
+
+import cv2
+import numpy as np
+
+from vinbatch.job.clock import Clock
+from vinbatch.kernels.table import CPU
+from vinbatch.masks.detector import detector_class
+from vinbatch.masks.tracker import follow
+from vinbatch.media.layout import Layout
+from vinbatch.media.picture import Picture
+from vinbatch.media.window import Window
+from vinbatch.motion.pairs import PairFlows
+
+HEIGHT, WIDTH = 120, 160
+
+
+def backdrop(width=400, height=HEIGHT, seed=0):
+    noise = np.random.default_rng(seed).normal(size=(height, width)).astype(np.float32)
+    layers = [cv2.GaussianBlur(noise, (0, 0), sigma) for sigma in (1.5, 5)]
+    return 130 + 8 * layers[0] / layers[0].std() + 14 * layers[1] / layers[1].std()
+
+
+def pan(count, speed=3, scene=None):
+    """Return (count, HEIGHT, WIDTH) float frames of a scene that moves left."""
+    scene = backdrop() if scene is None else scene
+    return np.stack([scene[:, speed * frame : speed * frame + WIDTH] for frame in range(count)])
+
+
+def disc(x, y, radius):
+    return cv2.circle(np.zeros((HEIGHT, WIDTH), np.uint8), (int(x), int(y)), radius, 1, -1) > 0
+
+
+def on_film(frames, grain=2.0, flicker=0.06):
+    rng = np.random.default_rng(1)
+    gains = rng.uniform(1 - flicker, 1 + flicker, (len(frames), 1, 1))
+    return frames * gains + rng.normal(0, grain, frames.shape)
+
+
+def picture(frame, layout=None):
+    """Return a picture of (H, W) grey or (H, W, 3) RGB levels from 0 to 255."""
+    layout = layout or Layout("grey" if frame.ndim == 2 else "rgb")
+    planes = list(np.moveaxis(np.atleast_3d(np.clip(frame, 0, 255) / 255), 2, 0))
+    if layout.family == "yuv":
+        across, down = layout.chroma_shift
+        planes += [np.full_like(planes[0][:: 1 << down, :: 1 << across], 0.5)] * 2
+    planes *= layout.channels // len(planes)
+    dtype = np.float32 if layout.is_float else np.uint8 if layout.depth == 8 else np.uint16
+    return Picture(layout, tuple((plane * layout.peak).astype(dtype) for plane in planes))
+
+
+def detect(kind, frames, *, wanted=None, first=0, sensitivity=0.5, layout=None):
+    """Return the masks of `wanted`, giving the detector no more frames than its context."""
+    detector_type, shot = detector_class(kind), range(first, first + len(frames))
+    wanted, context = wanted or shot, detector_type.context
+    given = range(max(wanted.start - context, shot.start), min(wanted.stop + context, shot.stop))
+    window = Window((picture(frames[frame - first], layout) for frame in given), given)
+    flows = PairFlows(window, Clock())
+    detector = detector_type(window, flows, shot, sensitivity)
+    masks = []
+    for frame in wanted:
+        for kept in (window, flows, detector):
+            kept.forget(frame - context)
+        masks.append(detector.find(frame))
+    return np.stack(masks)
+
+
+def track(frames, outlines, *, first=0, layout=None):
+    """Return the union of the tracker's masks for each frame, and its warnings."""
+    masks, shot = np.zeros(frames.shape[:3], bool), range(first, first + len(frames))
+
+    def read(wanted):
+        assert wanted.step == 1 and wanted[0] in shot and wanted[-1] in shot
+        return (picture(frames[frame - first], layout) for frame in wanted)
+
+    def emit(frame, mask):
+        assert frame in shot
+        masks[frame - first] |= mask
+
+    return masks, follow(read, shot, outlines, CPU, emit=emit, tick=lambda: None)
+
+
+def covered(truth, masks):
+    return (truth & masks).sum() / truth.sum()
