@@ -40,8 +40,8 @@ def _wipe_to(tab, share):
 
 
 def test_crops_that_do_not_compress_still_make_a_small_page(tmp_path, cli):
-    job = Job(tmp_path, segments=14)
-    for number in range(14):
+    job = Job(tmp_path, segments=20)
+    for number in range(20):
         job.repair(number, number, 1)
         job.crops(number, size=(360, 480))
     cli("report", tmp_path, "-o", tmp_path / "report.html")
@@ -54,3 +54,11 @@ def test_a_damaged_crop_costs_only_its_pictures(job, tmp_path, cli):
     assert cli("report", job.work.root, "-o", tmp_path / "report.html")[0] == 0
     page = (tmp_path / "report.html").read_text()
     assert (page.count('class="card '), page.count('class="wipe"')) == (4, 3)
+
+
+def test_a_table_replaces_only_an_earlier_one(job, tmp_path, cli):
+    manifest = tmp_path / "tapes.csv"
+    manifest.write_text("input,output\n")
+    assert cli("report", job.work.root, "--csv", manifest)[0] == 2
+    assert manifest.read_text() == "input,output\n"
+    assert [cli("report", job.work.root, "--csv", tmp_path / "table.csv")[0] for _ in range(2)] == [0, 0]

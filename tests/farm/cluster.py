@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from tests.farm.processes import alive, family, send, title, wait_for
-from vinbatch.farm.cores import environment
+from vinbatch.farm.environment import environment
 from vinbatch.farm.local import client_environment, start_node
 
 GUARD = Path(__file__).with_name("guard")

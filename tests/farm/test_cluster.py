@@ -12,7 +12,7 @@ import pytest
 from tests.farm.cluster import local_cluster
 from tests.farm.processes import PATIENCE, send, wait_for
 from tests.farm.tasks import Held, Recorder, Segment, item, run
-from vinbatch.farm.cores import environment
+from vinbatch.farm.environment import environment
 from vinbatch.farm.session import connected
 from vinbatch.job.errors import RefusedError
 

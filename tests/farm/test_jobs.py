@@ -10,7 +10,7 @@ import pytest
 
 from tests.farm.cluster import local_cluster
 from tests.farm.processes import family, listeners, title, wait_for
-from vinbatch.farm.cores import environment
+from vinbatch.farm.environment import environment
 from vinbatch.farm.jobs import job_status
 
 pytestmark = pytest.mark.xdist_group("jobs")

@@ -70,8 +70,6 @@ def test_spellings(key, written, meant):
         ({"maks": "m.png"}, "did you mean 'mask'"),
         ({"input": "rtsp://camera.invalid/1"}, "only local files"),
         ({"output": "D:\\out\\a.mkv"}, "Windows drive"),
-        ({"input": "scan/%04d.png", "save_masks": "scan"}, "is also the input"),
-        ({"mask": "masks", "save_masks": "masks/"}, "is also the mask"),
     ],
 )
 def test_refusals(values, message):

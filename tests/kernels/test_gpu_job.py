@@ -9,7 +9,7 @@ import pytest
 from tests.emulator import SITE, emulated_gpu, gpu_environment
 from tests.emulator.device import FAIL_AFTER, NAME
 from tests.pipeline.jobs import BOX, Job, same_pixels
-from vinbatch.farm.cores import environment
+from vinbatch.farm.environment import environment
 from vinbatch.farm.local import embedded_ray
 from vinbatch.kernels.trial import check
 

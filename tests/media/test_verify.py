@@ -2,10 +2,12 @@
 
 import json
 import shutil
+import struct
 
 import av
 import numpy as np
 import pytest
+from PIL import Image
 
 import vinbatch
 from tests.media.scans import dpx_file, noise
@@ -140,3 +142,46 @@ def test_ten_bit_dpx_differs_only_in_the_hole(tmp_path):
     assert verify(work).ok
     (tmp_path / "clean" / names[0]).unlink()
     assert "0090000.dpx: frame 0 is missing" in fault(tmp_path)
+
+
+@pytest.mark.parametrize("frame", [0, 1], ids=["untouched", "repaired"])
+def test_an_altered_file_header(tmp_path, frame):
+    for number in range(2):
+        (tmp_path / f"in{number}.dpx").write_bytes(dpx_file(noise(10, 3, number), 10))
+    work = repair(tmp_path / "in%d.dpx", tmp_path / "out%d.dpx", "9,7,5,5@1")
+    assert verify(work).ok
+    with (tmp_path / f"out{frame}.dpx").open("r+b") as file:
+        file.seek(160)
+        file.write(b"another scanner")
+    assert f"frame {frame} is altered outside the picture" in fault(tmp_path)
+
+
+def test_a_palette_keeps_its_transparency(tmp_path):
+    image = Image.fromarray(noise(8, 1, 0)[..., 0] % 4, "P")
+    image.putpalette([0, 0, 0, 255, 0, 0, 0, 255, 0, 0, 0, 255])
+    image.save(tmp_path / "a.png", transparency=0)
+    repair(tmp_path / "a.png", tmp_path / "b.png")
+    before, after = (np.asarray(Image.open(tmp_path / name).convert("RGBA")) for name in ("a.png", "b.png"))
+    assert np.array_equal(before[..., 3], after[..., 3]) and not before[..., 3].all()
+
+
+def test_frames_of_a_longer_earlier_output_are_warned_of(tmp_path):
+    for count in (6, 3):
+        source = write_reel(tmp_path / "a.mkv", moving_frames(count))
+        (item,) = vinbatch.run(source, tmp_path / "out/%d.png", box="9,7,5,5", workers=0).items
+    assert any("3.png and any others" in warning for warning in item.warnings)
+
+
+@pytest.mark.parametrize(("shown", "warned"), [(60, True), (64, False)])
+def test_a_clean_aperture_that_is_lost_is_named(tmp_path, shown, warned):
+    source = write_reel(tmp_path / "a.mov", moving_frames(2), codec="prores_ks", pix_fmt="yuv422p10le")
+    data = bytearray(source.read_bytes())
+    aperture = struct.pack(">I4s8I", 40, b"clap", shown, 1, 48, 1, 0, 1, 0, 1)
+    at = data.rindex(b"moov")
+    for name in (b"moov", b"trak", b"mdia", b"minf", b"stbl", b"stsd", b"ap"):
+        at = data.index(name, at)
+        struct.pack_into(">I", data, at - 4, struct.unpack_from(">I", data, at - 4)[0] + len(aperture))
+    data[at + 82 : at + 82] = aperture
+    source.write_bytes(data)
+    (item,) = vinbatch.run(source, tmp_path / "b.mkv", box="9,7,5,5", workers=0).items
+    assert any("clean aperture" in warning for warning in item.warnings) == warned

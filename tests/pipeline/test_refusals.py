@@ -27,6 +27,19 @@ CASES = {
     "output exists": (f"in.mkv -o other.mkv --box {BOX}", "--overwrite"),
     "output under a file": (f"in.mkv -o cuts.txt/out.mkv --box {BOX}", "cuts.txt"),
     "saved masks over given ones": ("in.mkv -o new/out.mkv --mask many --save-masks many", "overwrite"),
+    "saved masks over one given": (
+        "in.mkv -o new/out.mkv --mask old/0000000.png --save-masks old",
+        "would overwrite",
+    ),
+    "saved masks over the source": (
+        f"old/%07d.png -o new/out.mkv --box {BOX} --save-masks old",
+        "would overwrite",
+    ),
+    "saved masks over others": (f"in.mkv -o new/out.mkv --box {BOX} --save-masks old", "--overwrite"),
+    "output over masks": ("in.mkv -o many/%d.png --mask many --overwrite", "the job reads"),
+    "work directory over a file": (f"in.mkv -o new/out.mkv --box {BOX} --work-dir old", "job.json"),
+    "output without a name": (f"in.mkv -o / --box {BOX}", "--work-dir"),
+    "longest name": (f"in.mkv -o {'n' * 250}.mkv --box {BOX}", "--work-dir"),
 }
 
 
@@ -40,6 +53,8 @@ def test_refused(cli, tmp_path, monkeypatch, arguments, named):
     job.write_mask("small.png", np.ones((10, 10)))
     for number in range(31):
         job.write_mask(f"many/{number}.png", HOLE)
+    job.write_mask("old/0000000.png", HOLE)
+    (tmp_path / "old/job.json").write_text("{}")
     (tmp_path / "link.mkv").symlink_to("in.mkv")
     (tmp_path / "other.mkv").write_bytes(b"someone else's")
     before = snapshot(tmp_path)

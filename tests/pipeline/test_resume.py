@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import cv2
 import numpy as np
 import pytest
 
@@ -10,7 +11,10 @@ import vinbatch
 from tests.pipeline.jobs import BOX, HOLE, SHOTS, Job, same_pixels
 from tests.reels import moving_frames, write_reel
 from vinbatch.job.errors import MediaError
+from vinbatch.media.sources import probe
+from vinbatch.media.video.target import VideoTarget
 from vinbatch.pipeline import stitching
+from vinbatch.pipeline.segment import RepairTask
 
 INTER = {"name": "in.mp4", "codec": "mpeg4"}
 
@@ -154,3 +158,47 @@ def test_a_newer_format_is_refused(tmp_path, name):
     path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 2}))
     with pytest.raises(vinbatch.RefusedError, match="newer vinbatch"):
         job.run(box=BOX)
+
+
+def test_a_mistaken_run_that_is_stopped_costs_nothing(tmp_path, monkeypatch):
+    job = Job(tmp_path)
+    job.run(box=BOX)
+    stop_before_stitching(job, monkeypatch, box="1,1,5,5")
+    assert job.timings()["frame"] == list(range(30))
+    assert job.frames_of(job.run(box=BOX)) == []
+    assert job.timings()["hole_pixels"] == [HOLE.sum()] * 30
+    assert len(list(job.work.rglob("receipts/*"))) == 3
+
+
+def test_a_file_that_appears_during_the_stitch_is_not_replaced(tmp_path, monkeypatch):
+    job = Job(tmp_path)
+    monkeypatch.setattr(VideoTarget, "_check_written", lambda *_: job.output.write_bytes(b"theirs"))
+    assert not vinbatch.run(job.source, job.output, box=BOX, workers=0).ok
+    with pytest.raises(vinbatch.RefusedError, match="--overwrite"):
+        job.run(box=BOX)
+    assert job.output.read_bytes() == b"theirs"
+
+
+def test_another_frame_rate_makes_another_output(tmp_path):
+    for number, frame in enumerate(moving_frames(4)):
+        cv2.imwrite(str(tmp_path / f"{number}.png"), frame)
+    for fps in (24, 25):
+        assert vinbatch.run(tmp_path / "%d.png", tmp_path / "out.mkv", box=BOX, fps=fps, workers=0).ok
+        assert probe(tmp_path / "out.mkv").rate == fps
+
+
+def test_a_source_that_is_out_of_reach_for_a_moment_is_tried_again(tmp_path, monkeypatch):
+    job, run, away = Job(tmp_path), RepairTask.run, [tmp_path / "away"]
+
+    def without_the_source(task, worker):
+        if not away:
+            return run(task, worker)
+        moved = job.source.rename(away.pop())
+        try:
+            return run(task, worker)
+        finally:
+            moved.rename(job.source)
+
+    monkeypatch.setattr(RepairTask, "run", without_the_source)
+    job.run(box=BOX)
+    assert max(job.timings()["attempt"]) == 2

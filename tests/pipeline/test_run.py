@@ -164,3 +164,12 @@ def test_help_imports_nothing_heavy():
     code = "import sys, vinbatch.cli.main; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not {"av", "cv2", "duckdb", "numba", "numpy", "pyarrow", "pydantic", "ray"} & set(loaded.split())
+
+
+@pytest.mark.parametrize("pattern", ["*.png", "%d.png", "###.png"])
+def test_masks_may_be_given_as_any_pattern(tmp_path, pattern):
+    job = Job(tmp_path)
+    for frame in range(30):
+        job.write_mask(f"masks/{frame:03}.png", HOLE)
+    job.run(mask=tmp_path / "masks" / pattern)
+    assert job.timings()["hole_pixels"] == [HOLE.sum()] * 30

@@ -38,7 +38,7 @@ def inpaint(
         return result.reshape(np.shape(frames))
     layout, gain = _layout_of(video, holes)
     whole = range(len(video))
-    has_hole = holes.any(axis=(1, 2))
+    masks_by_frame = [hole if hole.any() else None for hole in holes]
     pictures = [_picture(frame, layout) for frame in (video if gain == 1 else video * np.float32(gain))]
     clip = Clip(
         wanted=whole,
@@ -47,9 +47,9 @@ def inpaint(
         rect=pictures[0].rect,
         layout=layout,
         picture=pictures.__getitem__,
-        hole=[hole if present else None for hole, present in zip(holes, has_hole, strict=True)].__getitem__,
+        hole=masks_by_frame.__getitem__,
         backend=open_backend(backend),
-        opening=lambda: (pictures[0], holes[0] if has_hole[0] else None),
+        opening=lambda: (pictures[0], masks_by_frame[0]),
         threads=cv2.getNumThreads(),
     )
     for frame, hole, repair in zip(result, holes, chosen.repair(clip), strict=True):

@@ -17,6 +17,8 @@ from vinbatch.job.workdir import WorkDir
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+_LONGEST_NAME = 255  # bytes
+
 
 @dataclass(frozen=True)
 class Request:
@@ -46,5 +48,12 @@ def read_request(source: PathLike, output: PathLike | None, flags: Mapping[str, 
         options = RunOptions.model_validate(for_job)
     except ValidationError as error:
         raise RefusedError("\n".join(describe_faults(error, RunOptions.model_fields))) from None
-    root = options.work_dir or named_after.with_name(f"{named_after.name}.vinbatch")
+    root = options.work_dir or _default_work_dir(named_after)
     return Request(items, options, WorkDir(Path(os.path.abspath(root))))  # noqa: PTH100 (links stay links)
+
+
+def _default_work_dir(path: Path) -> Path:
+    name = f"{path.name}.vinbatch"
+    if not path.name or len(os.fsencode(name)) > _LONGEST_NAME:
+        raise RefusedError(f"{path}: no work directory can be named after it; give one with --work-dir")
+    return path.with_name(name)

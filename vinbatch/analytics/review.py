@@ -11,12 +11,10 @@ import cv2
 import numpy as np
 
 from vinbatch.analytics.visibility import most_visible
-from vinbatch.job.errors import RefusedError
 from vinbatch.job.files import atomic
 from vinbatch.job.geometry import Rect
+from vinbatch.job.workdir import FORMAT_VERSION, refuse_newer
 from vinbatch.media.picture import Picture
-
-FORMAT_VERSION = 1
 
 _SMALLEST_CROP = (160, 120)  # source pixels across and down, so that a speck is seen in its setting
 _STORED_SIDE = 480
@@ -43,7 +41,8 @@ class Crops:
                     return Crops(int(stored["frame"]), *images)
         except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
             return None
-        raise RefusedError(f"{path}: format version {version} is from a newer vinbatch; upgrade to open it")
+        refuse_newer(path, version)
+        return None
 
 
 class _Sighting(NamedTuple):

@@ -13,9 +13,8 @@ from vinbatch.job.clock import Stage
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.files import atomic
 from vinbatch.job.records import AttemptRecord, FrameRecord
-from vinbatch.job.workdir import WorkDir
+from vinbatch.job.workdir import FORMAT_VERSION, WorkDir, refuse_newer
 
-FORMAT_VERSION = 1
 VERSION_KEY = "vinbatch.format_version"
 
 STAGES: tuple[Stage, ...] = get_args(Stage)
@@ -77,8 +76,7 @@ def check_version(path: Path) -> None:
         version = int(metadata.get(VERSION_KEY.encode(), FORMAT_VERSION))
     except (OSError, ValueError) as error:
         raise RefusedError(f"{path}: not a readable Parquet file; move it away and try again") from error
-    if version > FORMAT_VERSION:
-        raise RefusedError(f"{path}: format version {version} is from a newer vinbatch; upgrade to open it")
+    refuse_newer(path, version)
 
 
 def as_utf8(name: str) -> str:

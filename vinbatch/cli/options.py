@@ -71,7 +71,7 @@ def with_job_flags(command: Callable[..., None]) -> Callable[..., None]:
         for name, kind, metavar, text in flags:
             flag = f"--{name.replace('_', '-')}"
             option = typer.Option(flag, metavar=metavar, help=text, rich_help_panel=heading)
-            annotation = Annotated[kind | None, option]
+            annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
             parameters.append(
                 inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
             )

@@ -25,12 +25,14 @@ def report(
 ) -> None:
     """Show where a job's time and money went, and which shots to review first."""
     from vinbatch.analytics.render.page import write_page
-    from vinbatch.analytics.render.sheet import write_sheet
+    from vinbatch.analytics.render.sheet import is_sheet, write_sheet
     from vinbatch.analytics.render.terminal import summary_lines
     from vinbatch.analytics.report import as_document, build_report
 
     _check_output(output, "-o", (".html", ".htm"), read=(rates, gaze))
     _check_output(csv, "--csv", (".csv",), read=(rates, gaze))
+    if csv and csv.exists() and not is_sheet(csv):
+        raise RefusedError(f"{csv}: exists and is no report; give --csv another name")
     jobs = build_report(work_dirs, rates, gaze)
     if output:
         write_page(output, jobs)

@@ -1,12 +1,13 @@
 """The Ray actor: a long-lived worker."""
 
+import pickle
 from contextlib import ExitStack
 
 import ray
 from ray._raylet import setproctitle  # type: ignore[attr-defined]
 
 from vinbatch.farm.cores import library_threads
-from vinbatch.farm.pool import Order, Report
+from vinbatch.farm.pool import Order
 from vinbatch.farm.seats import Seat
 from vinbatch.job.records import Place
 
@@ -14,7 +15,7 @@ from vinbatch.job.records import Place
 Pulse = tuple[int, int, int]
 
 
-@ray.remote(concurrency_groups={"pulse": 1})  # type: ignore[call-overload]
+@ray.remote(concurrency_groups={"pulse": 1}, enable_task_events=False)  # type: ignore[call-overload]
 class SegmentWorker:
     """Runs one order at a time, and says on another thread how far it has come."""
 
@@ -34,7 +35,9 @@ class SegmentWorker:
         gpu = f"{seat.node}/{ray.get_gpu_ids()}" if seat.gpus else None
         return self._runner.place, gpu
 
-    def run(self, order: Order) -> Report:
+    def run(self, pickled_order: bytes) -> bytes:
+        """Return the pickled report. Ray passes bytes on for far less than its own pickling costs."""
+        order: Order = pickle.loads(pickled_order)
         signs = 0
 
         def alive(frames: int) -> None:
@@ -44,7 +47,7 @@ class SegmentWorker:
 
         alive(0)
         setproctitle(f"ray::vinbatch {order.task.kind}")  # for `top`; Ray sets it back after each call
-        return self._runner.run(order, alive)
+        return pickle.dumps(self._runner.run(order, alive))
 
     @ray.method(concurrency_group="pulse")
     def pulse(self) -> Pulse | None:

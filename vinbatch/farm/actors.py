@@ -42,7 +42,7 @@ class ActorPool(Pool):
         self._observer = observer
         self._private = paths is None
         self._mailbox = Mailbox()
-        self._nodes = Nodes(self._mailbox, paths)
+        self._nodes = Nodes(self._mailbox, paths, max(options.stall_timeout, _IDLE_SECONDS))
         self._members: list[Member] = []
         self._by_slot: dict[Slot, Member] = {}
         self._start_failures: Counter[str] = Counter()

@@ -2,9 +2,11 @@
 
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from vinbatch.farm.environment import environment
 
 # BLAS sums in an order that depends on its thread count, and pixels must not.
 ONE_BLAS_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -26,17 +28,6 @@ def usable_cores(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
 
 
 @contextmanager
-def environment(values: Mapping[str, str | None]) -> Iterator[None]:
-    """Set environment variables for the block. None unsets one."""
-    before = {name: os.environ.get(name) for name in values}
-    _set(values)
-    try:
-        yield
-    finally:
-        _set(before)
-
-
-@contextmanager
 def library_threads() -> Iterator[None]:
     """Hold BLAS to one thread, loaded yet or not, and put OpenCV's thread count back afterwards."""
     with environment(ONE_BLAS_THREAD):
@@ -49,11 +40,3 @@ def library_threads() -> Iterator[None]:
                 yield
         finally:
             cv2.setNumThreads(before)
-
-
-def _set(values: Mapping[str, str | None]) -> None:
-    for name, value in values.items():
-        if value is None:
-            os.environ.pop(name, None)
-        else:
-            os.environ[name] = value

@@ -10,6 +10,7 @@ from vinbatch.job.errors import DeviceError, RefusedError, VinbatchError
 from vinbatch.pipeline.task import Task
 
 _DOING = {"open": "opening", "scan": "scanning", "track": "tracking", "stitch": "stitching"}
+_OUT_OF_REACH = errno.ENOENT, errno.EIO, errno.ESTALE, errno.ENOTCONN, errno.ETIMEDOUT, errno.EHOSTDOWN
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ def fault_of(error: BaseException) -> Fault:
     if isinstance(error, DeviceError):
         return Fault("device", str(error))
     if isinstance(error, VinbatchError):
-        return Fault("lasting", str(error))
+        return Fault("chance" if _is_passing(error.__cause__) else "lasting", str(error))
     return Fault("chance", _cause(error))
 
 
@@ -36,6 +37,11 @@ def describe(task: Task) -> str:
         return _DOING[task.kind]
     first = task.first_frame
     return f"segment {task.segment} (frames {first}-{first + task.frames - 1})"
+
+
+def _is_passing(error: BaseException | None) -> bool:
+    """Say whether storage was out of reach, which another moment or another node may not find."""
+    return isinstance(error, OSError) and error.errno in _OUT_OF_REACH
 
 
 def _cause(error: BaseException) -> str:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from vinbatch.farm import submitted
-from vinbatch.farm.cores import environment
+from vinbatch.farm.environment import environment
 from vinbatch.farm.session import TOKEN_ADVICE, current_settings
 from vinbatch.job.errors import RefusedError
 

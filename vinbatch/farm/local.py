@@ -17,8 +17,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from vinbatch.farm.backend_check import has_ray
-from vinbatch.farm.cores import ONE_BLAS_THREAD, environment, usable_cores
+from vinbatch.farm.cores import ONE_BLAS_THREAD, usable_cores
+from vinbatch.farm.environment import environment
 from vinbatch.farm.pool import PoolLostError
 from vinbatch.farm.session import LOOPBACK, connected
 
@@ -98,10 +98,7 @@ def start_node(token: str, **parameters: Any) -> Iterator[LocalNode]:
 
 @contextmanager
 def embedded_ray(*, num_cpus: int | None = None, num_gpus: int | None = None) -> Iterator[None]:
-    """Start a private Ray and connect to it, unless this program is connected to one already."""
-    if has_ray():
-        yield
-        return
+    """Start a private Ray and connect to it."""
     token = secrets.token_hex(32)
     with (
         start_node(

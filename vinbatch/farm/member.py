@@ -1,5 +1,6 @@
 """One actor as the driver sees it: its orders, its pulse and its end."""
 
+import pickle
 import time
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
@@ -69,7 +70,8 @@ class Member:
         if not self._tickets:
             self._busy_since, self._quiet_seconds = time.monotonic(), None
         self._tickets.append(order.ticket)
-        self._mailbox.expect(self._actor.run.remote(order), partial(self._hear_report, order.ticket))
+        reply = self._actor.run.remote(pickle.dumps(order))
+        self._mailbox.expect(reply, partial(self._hear_report, order.ticket))
 
     def watch(self, elapsed: float, stall_timeout: float) -> None:
         """Ask for the pulse, and end an actor whose order has shown no life for too long."""
@@ -106,18 +108,19 @@ class Member:
             self._listener.left(self.slot)
         self.retiring = True
 
-    def _hear_report(self, ticket: int, reply: Report | BaseException) -> None:
+    def _hear_report(self, ticket: int, reply: bytes | BaseException) -> None:
         if self.ended:
             return
         if isinstance(reply, BaseException) and not isinstance(reply, RayTaskError):
             return self.end("lost", cause_of_death(reply))
         self._tickets.remove(ticket)
-        if isinstance(reply, RayTaskError):  # the order or its result could not be unpickled
+        if isinstance(reply, RayTaskError):  # the order or its result did not survive pickling
             self._report_fault(ticket, "failed", fault_of(reply.cause))
         else:
-            if reply.fault and reply.fault.kind == "device":
+            report: Report = pickle.loads(reply)
+            if report.fault and report.fault.kind == "device":
                 self._leave()  # a CUDA error can spoil the process for good
-            self._listener.reported(reply)
+            self._listener.reported(report)
         self._busy_since, self._quiet_seconds = time.monotonic(), None
         if self.retiring:
             self.retire()

@@ -1,6 +1,7 @@
 """Which nodes of a Ray can be used: those alive that run this vinbatch and see the job's files."""
 
 import os
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -19,12 +20,13 @@ from vinbatch.farm.seats import Node
 class Nodes:
     """Follows the cluster. With `paths`, a node is used only once it has passed the check."""
 
-    def __init__(self, mailbox: Mailbox, paths: Sequence[Path] | None) -> None:
+    def __init__(self, mailbox: Mailbox, paths: Sequence[Path] | None, patience: float) -> None:
         self.usable: dict[str, Node] = {}
         self.alive: set[str] = set()
-        self.checking: set[str] = set()
+        self.checking: dict[str, tuple[Node, float]] = {}  # with the time at which each was asked
         self.problems: dict[str, str] = {}  # by node, for those that are not used
         self._mailbox = mailbox
+        self._patience = patience
         self._paths = None if paths is None else [os.fspath(path.absolute()) for path in paths]
         self._check = ray.remote(num_cpus=0)(_node_check())
 
@@ -32,8 +34,11 @@ class Nodes:
         nodes = [_node(entry) for entry in ray.nodes() if entry["Alive"]]
         self.alive = {node.id for node in nodes}
         self.usable = {key: node for key, node in self.usable.items() if key in self.alive}
-        self.checking &= self.alive
-        known = self.usable.keys() | self.checking | self.problems.keys()
+        self.checking = {key: asked for key, asked in self.checking.items() if key in self.alive}
+        for node, asked_at in list(self.checking.values()):
+            if time.monotonic() - asked_at > self._patience:
+                self._hear(node, "it did not answer within --stall-timeout; check its mounts")
+        known = self.usable.keys() | self.checking.keys() | self.problems.keys()
         for node in nodes:
             if node.cores and node.id not in known:
                 self._admit(node)
@@ -49,12 +54,13 @@ class Nodes:
         if self._paths is None:
             self.usable[node.id] = node
             return
-        self.checking.add(node.id)
+        self.checking[node.id] = node, time.monotonic()
         there = self._check.options(label_selector={NODE_LABEL: node.id})
         self._mailbox.expect(there.remote(__version__, self._paths), partial(self._hear, node))
 
     def _hear(self, node: Node, reply: str | BaseException | None) -> None:
-        self.checking.discard(node.id)
+        if self.checking.pop(node.id, None) is None:
+            return  # it was given up, or has left
         if isinstance(reply, BaseException) and not isinstance(reply, RayTaskError):
             return  # the check itself was lost, and the next refresh repeats it
         self.usable[node.id] = node

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from vinbatch.farm.cores import environment
+from vinbatch.farm.environment import environment
 from vinbatch.job.errors import RefusedError
 
 _CLUSTER_SWITCH = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"

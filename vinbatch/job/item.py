@@ -1,6 +1,5 @@
 """One source, what to remove from it and where the result goes."""
 
-import os
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
 from pathlib import Path
@@ -19,6 +18,7 @@ from pydantic import (
 
 from vinbatch.job import notation
 from vinbatch.job.errors import RefusedError
+from vinbatch.job.places import SAVED_MASKS
 from vinbatch.job.spelling import unknown
 
 DetectKind = Literal["dirt", "scratches", "hair", "moving"]
@@ -136,17 +136,10 @@ class Item(_Model):
             raise ValueError("\n".join(faults))
         return words
 
-    @model_validator(mode="after")
-    def _saves_masks_apart(self) -> Self:
-        """Saved masks are numbered PNG files, which would replace or mix with a sequence's."""
-        if self.save_masks is None:
-            return self
-        for key in ("input", "output", "mask", "protect"):
-            if isinstance(path := getattr(self, key), Path):
-                folder = path.parent if notation.FRAME_NUMBER.search(path.name) else path
-                if os.path.realpath(folder) == os.path.realpath(self.save_masks):
-                    raise ValueError(f"save_masks: {folder} is also the {key}; save them in another folder")
-        return self
+    def written(self) -> dict[str, Path]:
+        """Return the files or patterns that the item writes, by key."""
+        paths = {"output": self.output, "save_masks": self.save_masks and self.save_masks / SAVED_MASKS}
+        return {key: path for key, path in paths.items() if path}
 
 
 def make_item(values: Mapping[str, object], base: Path) -> Item:

@@ -15,6 +15,7 @@ from vinbatch.job.item import Item, describe_faults, make_item
 from vinbatch.job.manifest_files import SUFFIXES, Entry, read_contents
 from vinbatch.job.notation import listed, parse_path
 from vinbatch.job.options import RunOptions
+from vinbatch.job.places import Places
 from vinbatch.job.spelling import unknown
 
 MAX_ITEMS = 200_000
@@ -143,27 +144,21 @@ def _without_results(placed: list[_Placed]) -> list[_Placed]:
 
 def _clashes(placed: list[_Placed]) -> list[str]:
     """Find items that write to one place, or to another's source."""
-    folders: dict[str, str] = {}
-
-    def real(path: Path) -> tuple[str, str]:
-        folder, name = os.path.split(path)
-        if folder not in folders:
-            folders[folder] = os.path.realpath(folder)
-        return folders[folder], name
-
-    readers = {real(one.item.input): one for one in placed}
-    writers: dict[tuple[str, str], _Placed] = {}
+    readers, writers = Places[_Placed](), Places[_Placed]()
+    for one in placed:
+        readers.add(one.item.input, one)
     faults = []
     for one in placed:
-        for key, path in (("output", one.item.output), ("save_masks", one.item.save_masks)):
-            if path is None:
-                continue
-            if (other := writers.setdefault(where := real(path), one)) is not one:
+        for key, path in one.item.written().items():
+            named = getattr(one.item, key)
+            if (other := writers.owner_of(path) or one) is not one:
                 advice = "put {stem} or {parent} in it" if other.place == one.place else "give each its own"
                 faults.append(
-                    f"{one.place}: {key} {path} is also written for {other.item.input.name} "
+                    f"{one.place}: {key} {named} is also written for {other.item.input.name} "
                     f"in {other.place}; {advice}"
                 )
-            elif (reader := readers.get(where, one)) is not one:
-                faults.append(f"{one.place}: {key} {path} is the input of {reader.place}; choose another")
+                continue
+            writers.add(path, one)
+            if (reader := readers.owner_of(path) or one) is not one:
+                faults.append(f"{one.place}: {key} {named} is the input of {reader.place}; choose another")
     return faults

@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.files import atomic, digest
+from vinbatch.job.notation import FRAME_NUMBER
 from vinbatch.job.plan import JobRecord, Plan, Segment, Stored
 
 FORMAT_VERSION = 1
@@ -26,6 +27,11 @@ def save(path: Path, document: Stored) -> None:
         partial.write_text(text)
 
 
+def refuse_newer(path: Path, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise RefusedError(f"{path}: format version {version} is from a newer vinbatch; upgrade to open it")
+
+
 def load(path: Path, kind: type[Document]) -> Document | None:
     """Return the document, or None if it is missing or damaged, so that its work is done again."""
     try:
@@ -33,8 +39,8 @@ def load(path: Path, kind: type[Document]) -> Document | None:
     except (FileNotFoundError, NotADirectoryError, ValueError):
         return None
     version = data.get("version") if isinstance(data, dict) else None
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise RefusedError(f"{path}: format version {version} is from a newer vinbatch; upgrade to open it")
+    if isinstance(version, int):
+        refuse_newer(path, version)
     try:
         return kind.model_validate(data)
     except ValidationError:
@@ -62,7 +68,7 @@ class ItemDir:
 
     @property
     def claim(self) -> Path:
-        """Exists from the start of stitching until the delivery is written and the segments are deleted."""
+        """Exists from just before the output is renamed until it is recorded and the segments are deleted."""
         return self.path / "stitching"
 
     @property
@@ -92,25 +98,37 @@ class ItemDir:
     def timings(self, segment: Segment) -> Path:
         return self.root / "timings" / f"{self.name}-{segment.key}.parquet"
 
+    def shelved_timings(self, segment: Segment) -> Path:
+        """Where its timings wait, outside the dataset, while the segment is not in the plan."""
+        return self.path / "shelved" / f"{segment.key}.parquet"
+
+    def keep_only(self, keys: Collection[str]) -> None:
+        """Delete the records of all other segments."""
+        for kind in ("receipts", "masks", "review", "shelved"):
+            for path in (self.path / kind).glob("*"):
+                if path.stem not in keys:
+                    path.unlink(missing_ok=True)
+
     def load_plan(self) -> Plan | None:
         """Return the plan. If the work directory has moved with its media, the paths follow."""
         plan = load(self.plan, Plan)
         root = self.root.absolute()
         if plan is None or plan.work_dir == root:
             return plan
-        moved = {
-            key: _follow(path, plan.work_dir, root)
-            for key, path in (("input", plan.item.input), ("output", plan.item.output))
-            if path is not None
-        }
+        paths = {key: getattr(plan.item, key) for key in ("input", "output", "save_masks")}
+        moved = {key: _rebased(path, plan.work_dir, root) for key, path in paths.items() if path}
+        if not _is_there(moved["input"]):
+            moved = {key: path for key, path in moved.items() if _is_there(path)}
         return plan.model_copy(update={"item": plan.item.model_copy(update=moved), "work_dir": root})
 
 
-def _follow(path: Path, old_root: Path, new_root: Path) -> Path:
-    moved = Path(os.path.normpath(new_root / os.path.relpath(path, old_root)))
-    # A sequence's pattern names no file, so there only the folder can be looked for.
-    is_pattern = any(mark in path.name for mark in "%#")
-    return moved if moved.exists() or (is_pattern and moved.parent.exists()) else path
+def _rebased(path: Path, old_root: Path, new_root: Path) -> Path:
+    return Path(os.path.normpath(new_root / os.path.relpath(path, old_root)))
+
+
+def _is_there(path: Path) -> bool:
+    """A sequence's pattern names no file, so there only the folder can be looked for."""
+    return path.exists() or (FRAME_NUMBER.search(path.name) is not None and path.parent.exists())
 
 
 @dataclass(frozen=True)
@@ -159,6 +177,10 @@ class WorkDir:
             raise RefusedError(f"{self.root}: not a work directory; give the folder that ends in .vinbatch")
         return record
 
-    def items(self) -> Iterator[ItemDir]:
-        """Yield the latest job's items, those not yet planned included."""
-        return map(self.item, self.record().items)
+    def check_unclaimed(self) -> None:
+        """Refuse a folder in which someone else's file has the name of one of ours."""
+        if self.lock.exists() or load(self.job, JobRecord):
+            return
+        for path in (self.job, self.progress):
+            if path.exists():
+                raise RefusedError(f"{path}: would be overwritten; choose an empty folder as --work-dir")

@@ -1,5 +1,6 @@
 """Opening a source, whether a video file, an image, or a folder or pattern of images."""
 
+import errno
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -23,10 +24,10 @@ def probe(path: Path, *, fps: Fraction | None = None) -> Header:
     with reported(f"{path}: cannot be read", _ADVICE):
         if names.is_sequence(path):
             return probe_sequence(path, fps)
+        if not path.exists():
+            raise MediaError(f"{path}: no such file; check the path") from FileNotFoundError(errno.ENOENT, "")
         if not path.is_file():
-            raise MediaError(
-                f"{path}: {'not a regular file' if path.exists() else 'no such file'}; check the path"
-            )
+            raise MediaError(f"{path}: not a regular file; check the path")
         return probe_video(path)
 
 
@@ -65,7 +66,8 @@ def same_media(source: Path, output: Path) -> bool:
         and _identities([source]) == _identities([output.parent])
     ):
         return True  # the folder would no longer be one sequence
-    return not _identities(_files(source)).isdisjoint(_identities(_files(output)))
+    written = _identities(_files(output))
+    return bool(written) and not written.isdisjoint(_identities(_files(source)))
 
 
 def _files(path: Path) -> list[Path]:

@@ -55,10 +55,16 @@ class Target(ABC):
         """Write one segment file. Leaving the block flushes it, counts its frames and syncs it."""
 
     @abstractmethod
-    def stitch(self, reel: Reel, parts: Sequence[Part], tick: Callable[[], None]) -> None:
+    def stitch(
+        self,
+        reel: Reel,
+        parts: Sequence[Part],
+        tick: Callable[[], None],
+        ready: Callable[[], None] = lambda: None,
+    ) -> None:
         """Join `parts` with the source's other tracks, check the result and rename it into place.
 
-        `tick` is called for every frame, as a sign of life.
+        `tick` is called for every frame, as a sign of life, and `ready` just before the first rename.
         """
 
     @abstractmethod
@@ -68,6 +74,14 @@ class Target(ABC):
     @abstractmethod
     def differences(self, reel: Reel, written: Reel) -> Iterator[str]:
         """Describe each way in which the times and the other tracks are not the source's."""
+
+    def leftovers(self, reel: Reel) -> list[str]:
+        """Return a warning if files that look like part of the output would be left beside it."""
+        return []
+
+    def file_is_altered(self, reel: Reel, frame: int, repaired: Picture | None) -> bool:
+        """Say whether a frame that has a file of its own differs from the source's beyond its repair."""
+        return False
 
     @abstractmethod
     def bytes_per_frame(self, reel: Reel) -> int:

@@ -58,7 +58,7 @@ class Holes(Recent[Hole | None]):
             return self._last_hole
 
     def _combine(self, masks: list[np.ndarray], protect: np.ndarray | None) -> Hole | None:
-        mask = grown(reduce(np.logical_or, masks), self._grow)
+        mask = _widened(reduce(np.logical_or, masks), self._grow)
         if protect is not None:
             mask = mask & ~protect
         pixels = int(np.count_nonzero(mask))
@@ -70,7 +70,7 @@ class Holes(Recent[Hole | None]):
         return Hole(mask, pixels, stencils)
 
 
-def grown(mask: np.ndarray, radius: int) -> np.ndarray:
+def _widened(mask: np.ndarray, radius: int) -> np.ndarray:
     """Return the mask widened by every pixel within `radius` of it."""
     if not radius:
         return mask

@@ -75,7 +75,7 @@ def open_item(order: Order, tick: Callable[[], None] = lambda: None) -> Opened:
         everything = range(reel.frames)
         found_later = item.detect or item.mask == "alpha"
         busy = [everything] if found_later else _runs(masks.may_have_holes(everything))
-        warnings = [*target.warnings, *masks.warnings]
+        warnings = [*target.warnings, *target.leftovers(reel), *masks.warnings]
     cuts = None
     if item.cuts:
         cuts = read_cuts(item.cuts, rate=reel.header.rate, frames=reel.frames, timecode=reel.header.timecode)

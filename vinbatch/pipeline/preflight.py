@@ -7,6 +7,8 @@ from pathlib import Path
 
 from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.files import nearest_existing
+from vinbatch.job.places import SAVED_MASKS, Places
+from vinbatch.masks.numbering import list_masks
 from vinbatch.media.sources import exists, same_media
 from vinbatch.pipeline.delivery import check_may_write, finished
 from vinbatch.pipeline.opening import Opened, check_header, open_item
@@ -21,7 +23,9 @@ _FAULTS_SHOWN = 50
 def check_orders(orders: Sequence[Order], *, writing: bool) -> None:
     """Refuse, listing every fault, what names and settings show to be wrong."""
     faults: list[str] = []
-    read = {os.path.realpath(path) for order in orders for path in _paths_read(order)}
+    read = Places[Path]()
+    for path in {path for order in orders for path in _paths_read(order)}:
+        read.add(path, path)
     for position, order in enumerate(orders):
         with _collecting(faults):
             _check_inputs(order)
@@ -33,6 +37,7 @@ def check_orders(orders: Sequence[Order], *, writing: bool) -> None:
     if writing and orders:
         with _collecting(faults):
             _check_writable(orders[0].work.root)
+            orders[0].work.check_unclaimed()
     if faults := list(dict.fromkeys(faults)):
         hidden = len(faults) - _FAULTS_SHOWN
         raise RefusedError("\n".join([*faults[:_FAULTS_SHOWN], *[f"and {hidden} more"] * (hidden > 0)]))
@@ -76,14 +81,18 @@ def _check_inputs(order: Order) -> None:
     faults: list[str] = []
     with _collecting(faults):
         _ = order.method
-    for path in _paths_read(order):
+    for path in filter(None, (order.item.input, order.item.cuts)):
         if not (path.exists() or exists(path)):
             faults.append(f"{path}: no such file; check the path")
+    for path in order.mask_paths:
+        with _collecting(faults):
+            if not path.exists():
+                list_masks(path)
     if faults:
         raise RefusedError("\n".join(faults))
 
 
-def _check_outputs(order: Order, read: set[str]) -> None:
+def _check_outputs(order: Order, read: Places[Path]) -> None:
     item = order.item
     if not order.removes_something:
         raise RefusedError(f"{item.input}: nothing to remove; give --mask, --box, --track or --detect")
@@ -91,17 +100,26 @@ def _check_outputs(order: Order, read: set[str]) -> None:
         raise RefusedError(
             f"{order.output}: the output is the input; sources are only read, so choose another"
         )
-    if os.path.realpath(order.output) in read:
-        raise RefusedError(f"{order.output}: the job also reads this path; choose another output")
-    if folder := item.save_masks:
-        images = folder / "%d.png"
-        if folder.is_file() or any(same_media(path, images) for path in (*_paths_read(order), order.output)):
-            raise RefusedError(
-                f"{folder}: saved masks would overwrite the job's own files; choose a new folder"
-            )
-        _check_writable(folder)
+    if other := read.owner_of(order.output):
+        raise RefusedError(
+            f"{order.output}: would replace {other}, which the job reads; choose another output"
+        )
+    if item.save_masks:
+        _check_saved_masks(order, item.save_masks, read)
     _check_writable(order.output.parent)
     check_may_write(order)
+
+
+def _check_saved_masks(order: Order, folder: Path, read: Places[Path]) -> None:
+    images, output = folder / SAVED_MASKS, Places[Path]()
+    output.add(order.output, order.output)
+    if other := read.owner_of(images) or output.owner_of(images):
+        raise RefusedError(f"{folder}: saved masks would overwrite {other}; choose a new folder")
+    _check_writable(folder)
+    if exists(images) and not order.item.overwrite:
+        plan = order.folder.load_plan()
+        if plan is None or plan.item.save_masks != folder:
+            raise RefusedError(f"{folder}: already holds masks; choose a new folder or add --overwrite")
 
 
 def _check_writable(folder: Path) -> None:

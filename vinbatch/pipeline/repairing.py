@@ -108,8 +108,9 @@ class Repairer:
         before, margin = self._method.context.before, self._job.detector_context
         for frame in frames:
             self._holes.forget(frame - before)
-            for holder in (self._window, *self._views):
-                holder.forget(frame - before - margin)
+            self._window.forget(frame - before - margin)
+            for view in self._views:
+                view.forget(frame - before - margin)
             with self._clock.stage("inpaint", frame):
                 repaired = self._apply(frame, [next(stream) for stream in streams])
             yield repaired

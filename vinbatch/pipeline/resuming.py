@@ -79,21 +79,28 @@ def space_shortage(job: OpenItem, frames_to_encode: int) -> str | None:
 
 
 def _adopt(plan: Plan, folder: ItemDir) -> None:
-    """Make `plan` the item's plan, and drop the records of segments that are not in it."""
+    """Make `plan` the item's plan. What it does not use is kept until an output is made without it."""
     from vinbatch.analytics.tables import renumber_timings
 
     if delivery := load(folder.delivery, Delivery):
         save(folder.delivery, delivery.model_copy(update={"request": ""}))
-    earlier = load(folder.plan, Plan)
-    current = {segment.key: segment for segment in plan.segments}
-    for old in earlier.segments if earlier else ():
-        new = current.get(old.key)
-        if new is None:
-            for path in (folder.receipt(old), folder.timings(old), folder.masks(old), folder.review(old)):
-                path.unlink(missing_ok=True)
-        elif new != old and folder.timings(new).exists():
-            renumber_timings(folder.timings(new), shot=new.shot, segment=new.number)
+    stored, keys = load(folder.plan, Plan), set(plan.keys)
+    earlier = {segment.key: segment for segment in stored.segments} if stored else {}
+    for segment in earlier.values():
+        if segment.key not in keys:
+            _move(folder.timings(segment), folder.shelved_timings(segment))
+    for segment in plan.segments:
+        if segment != earlier.get(segment.key):
+            _move(folder.shelved_timings(segment), folder.timings(segment))
+            if folder.timings(segment).exists():
+                renumber_timings(folder.timings(segment), shot=segment.shot, segment=segment.number)
     save(folder.plan, plan)
+
+
+def _move(path: Path, to: Path) -> None:
+    if path.exists():
+        to.parent.mkdir(exist_ok=True)
+        path.replace(to)
 
 
 def _find(segment: Segment, folder: ItemDir, *, in_output: bool) -> Finished | None:

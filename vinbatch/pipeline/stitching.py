@@ -51,22 +51,21 @@ class StitchTask(Task):
         folder.claim.unlink(missing_ok=True)
 
     def _stitch(self, worker: Worker) -> None:
-        job, claim = self.job, self.job.folder.claim
+        job = self.job
         if fingerprint(job.item.input) != job.source:
             raise MediaError(f"{job.item.input}: changed while it was being repaired; run the job again")
         check_may_write(job)
-        claimed_before, earlier = claim.exists(), fingerprint(job.output)
-        claim.touch()
-        sync(claim.parent)
-        try:
-            job.target.stitch(job.reel, self.parts, lambda: worker.tick(0))
-        except BaseException:
-            if not claimed_before and fingerprint(job.output) == earlier:
-                claim.unlink(missing_ok=True)
-            raise
+        job.target.stitch(job.reel, self.parts, lambda: worker.tick(0), self._claim)
+
+    def _claim(self) -> None:
+        """From here until the delivery is saved, whatever is at the output's path is ours."""
+        check_may_write(self.job)
+        self.job.folder.claim.touch()
+        sync(self.job.folder.path)
 
     def _clear_up(self) -> None:
-        """Delete segment files, but for the current ones if they are to be kept."""
+        """Delete what earlier plans left, and the segment files unless they are to be kept."""
+        self.job.folder.keep_only(set(self.delivery.keys))
         segments = self.job.folder.segments
         if self.keep_segments:
             for file in set(segments.glob("*")) - {part.origin for part in self.parts}:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from vinbatch.job.errors import VinbatchError
-from vinbatch.job.plan import Plan
+from vinbatch.job.plan import Delivery, Plan
 from vinbatch.job.workdir import ItemDir, WorkDir, load
 from vinbatch.media.compare import lost_tags
 from vinbatch.media.layout import Layout
@@ -59,14 +59,18 @@ def verify(work_dir: Path) -> Verdict:
 
 
 def _verify_item(folder: ItemDir, source: Path) -> ItemVerdict:
-    plan = load(folder.plan, Plan)
+    plan = folder.load_plan()
     if plan is None or plan.item.output is None:
         return ItemVerdict(source, fault=f"{source}: has not been repaired; run the job first")
-    source, output = _located(plan.item.input, plan.item.output, plan.work_dir, folder.root)
+    source, output = plan.item.input, plan.item.output
     verdict = ItemVerdict(source, output, plan.frames)
     try:
         if not exists(output):
             raise _Fault(f"{output}: is missing; run the job again")
+        if (delivery := load(folder.delivery, Delivery)) and delivery.keys != plan.keys:
+            raise _Fault(
+                f"{output}: is from before the latest run, which has not finished; run the job again"
+            )
         with tempfile.TemporaryDirectory(prefix="vinbatch-") as cache:
             reel = open_reel(source, Path(cache, "source"), fps=plan.item.fps)
             target = plan_target(reel.header, output, codec=plan.item.codec, options=plan.item.codec_option)
@@ -77,16 +81,6 @@ def _verify_item(folder: ItemDir, source: Path) -> ItemVerdict:
     except (VinbatchError, OSError) as error:
         return replace(verdict, fault=str(error))
     return replace(verdict, frames_compared=compared, notes=(*_lossy_note(target), *target.warnings))
-
-
-def _located(source: Path, output: Path, planned: Path, work: Path) -> tuple[Path, Path]:
-    """Follow the files that were moved or copied together with the work directory."""
-    moved_source, moved_output = (
-        Path(os.path.normpath(work / os.path.relpath(p, planned))) for p in (source, output)
-    )
-    if exists(moved_source):
-        return moved_source, moved_output
-    return source, moved_output if exists(moved_output) else output
 
 
 def _faults_of_form(plan: Plan, reel: Reel, written: Reel, target: Target) -> Iterator[str]:
@@ -118,6 +112,10 @@ def _compare_frames(reel: Reel, written: Reel, target: Target, holes: Iterator[n
                 if altered := _first_altered(was, now, hole):
                     raise _Fault(f"{target.path}: frame {frame} is altered outside the mask: {altered}")
                 compared += 1
+            if target.file_is_altered(reel, frame, None if hole is None else now):
+                raise _Fault(
+                    f"{target.path}: frame {frame} is altered outside the picture: in its file's header"
+                )
     return compared
 
 

@@ -20,6 +20,12 @@ def write_sheet(path: Path, jobs: Sequence[JobReport], table: str) -> None:
         writer.writerows(map(_cell, row.values()) for row in rows)
 
 
+def is_sheet(path: Path) -> bool:
+    """Say whether a file is empty or an earlier report, and so may be replaced."""
+    with path.open("rb") as file:
+        return file.read(5) in (b"", b'"job"')
+
+
 def _rows(job: JobReport, table: str) -> list[Row]:
     costs = [{**row, "currency": job.cost.currency} for row in job.item_costs]
     tables = {"review": job.review, "cost": costs} | {str(name): rows for name, rows in job.by.items()}

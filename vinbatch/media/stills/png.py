@@ -24,11 +24,14 @@ def check(data: Contents) -> None:
 
 
 def decode(data: bytes) -> Still:
-    return to_still(decode_frame("png", data))
+    frame = decode_frame("png", data)
+    if frame.format.has_palette and any(name == b"tRNS" for name, _ in _chunks(data)):
+        frame = frame.reformat(format="rgba", threads=1)
+    return to_still(frame)
 
 
 def patch(data: bytes, picture: Picture) -> bytes:
-    """A palette cannot hold new colours, so such a file becomes plain RGB."""
+    """A palette cannot hold new colours, so such a file becomes plain RGB or RGBA."""
     pix_fmt = _FORMATS[len(picture.planes) + (picture.alpha is not None), picture.layout.depth]
     fresh = encode_frame(
         "png", pixels.to_frame(picture, pix_fmt), {"pred": "paeth", "compression_level": "3"}

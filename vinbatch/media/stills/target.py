@@ -59,7 +59,13 @@ class SequenceTarget(Target):
 
         return segments.writing(file, patch)
 
-    def stitch(self, reel: Reel, parts: Sequence[Part], tick: Callable[[], None]) -> None:
+    def stitch(
+        self,
+        reel: Reel,
+        parts: Sequence[Part],
+        tick: Callable[[], None],
+        ready: Callable[[], None] = lambda: None,
+    ) -> None:
         """A new folder appears in one rename; into one that exists, files move once all are written."""
         check_parts(self.path, parts, reel.frames)
         folder = self.pattern.folder
@@ -72,6 +78,7 @@ class SequenceTarget(Target):
                     sync(file)
                     tick()
             sync(staged.folder)
+            ready()
             _move_in(staged.folder, folder, tick)
 
     def reopen(self, reel: Reel, cache: Path) -> Reel:
@@ -86,6 +93,22 @@ class SequenceTarget(Target):
     def differences(self, reel: Reel, written: Reel) -> Iterator[str]:
         """Files have no times and no other tracks."""
         return iter(())
+
+    def leftovers(self, reel: Reel) -> list[str]:
+        own = range(reel.header.first_number, reel.header.first_number + reel.frames)
+        others = [number for number in self.pattern.numbers() if self.pattern.digits and number not in own]
+        return [
+            f"{self.path}: {self.pattern.file(number).name} and any others beyond the source's numbers stay"
+            for number in others[:1]
+        ]
+
+    def file_is_altered(self, reel: Reel, frame: int, repaired: Picture | None) -> bool:
+        """Of repaired frames only DPX is held to its bytes: compressors differ between their versions."""
+        if not self.copies or (repaired and self.codec != "dpx"):
+            return False
+        source = _source_file(reel, frame).read_bytes()
+        expected = image_format(self.codec).patch(source, repaired) if repaired else source
+        return self.pattern.file(reel.header.first_number + frame).read_bytes() != expected
 
     def bytes_per_frame(self, reel: Reel) -> int:
         if self.recipe is None:
@@ -114,7 +137,7 @@ class SequenceTarget(Target):
 def plan_sequence(
     header: Header, output: Path, codec: str | None, options: Mapping[str, str]
 ) -> SequenceTarget:
-    pattern, warnings = _output_pattern(header, output)
+    pattern, warnings = _output_pattern(header, output), []
     if codec and names.FORMATS.get(f".{codec.lower()}", codec) != pattern.format:
         raise RefusedError(
             f"{output}: its extension decides the codec, which is not {codec}; leave out --codec"
@@ -144,8 +167,7 @@ def plan_sequence(
     )
 
 
-def _output_pattern(header: Header, output: Path) -> tuple[Pattern, list[str]]:
-    """Return the output's names, and a warning if files of such names would be left beside them."""
+def _output_pattern(header: Header, output: Path) -> Pattern:
     source, numbers = names.find_sequence(header.path) if header.is_sequence else (None, range(0))
     if output.suffix.lower() in names.FORMATS and not output.is_dir():
         pattern = names.parse(output)
@@ -155,16 +177,11 @@ def _output_pattern(header: Header, output: Path) -> tuple[Pattern, list[str]]:
         raise RefusedError(
             f"{output}: names no format; give a file such as out.mkv or a pattern such as out/%06d.png"
         )
-    if pattern.digits is None:
-        if len(numbers) != 1:
-            raise RefusedError(
-                f"{output}: one image cannot hold many frames; give a pattern such as %06d{pattern.suffix}"
-            )
-        return pattern, []
-    others = [number for number in pattern.numbers() if source and number not in numbers]
-    return pattern, [
-        f"{pattern.file(n).name} and any others beyond the source's numbers stay" for n in others[:1]
-    ]
+    if pattern.digits is None and len(numbers) != 1:
+        raise RefusedError(
+            f"{output}: one image cannot hold many frames; give a pattern such as %06d{pattern.suffix}"
+        )
+    return pattern
 
 
 def _trial(header: Header, output: Path, pattern: Pattern, recipe: Recipe) -> Header:

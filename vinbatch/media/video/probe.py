@@ -15,7 +15,7 @@ from vinbatch.media import pixels
 from vinbatch.media.faults import reported
 from vinbatch.media.reel import Header, check_size
 from vinbatch.media.tags import BOTTOM_FIRST, PROGRESSIVE, TOP_FIRST, TOP_LEFT, UNSPECIFIED, Tags, orientation
-from vinbatch.media.video import matroska
+from vinbatch.media.video import matroska, quicktime
 from vinbatch.media.video.demux import fraction, open_video, packets
 
 _EXTRAS = {
@@ -46,6 +46,8 @@ def probe_video(path: Path) -> Header:
         frame = _first_frame(decoder, chain(head, rest))
         side = {data.type.name: bytes(data) for data in frame.side_data.values()}
         tags = _with_frame_tags(stated, frame, side, codec)
+        if "mov" in container.format.name and quicktime.has_clean_aperture(path, frame.width, frame.height):
+            tags = replace(tags, extras=(*tags.extras, "clean aperture"))
         turns, mirrored = 0, False
         if "DISPLAYMATRIX" in side:
             turns, mirrored = orientation(np.frombuffer(side["DISPLAYMATRIX"], np.int32))

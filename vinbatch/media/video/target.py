@@ -35,21 +35,28 @@ class VideoTarget(Target):
         encoder = Encoder(self.wrapping.recipe, reel.header, threads)
         return segments.writing(file, encoder.encode, encoder.flush)
 
-    def stitch(self, reel: Reel, parts: Sequence[Part], tick: Callable[[], None]) -> None:
+    def stitch(
+        self,
+        reel: Reel,
+        parts: Sequence[Part],
+        tick: Callable[[], None],
+        ready: Callable[[], None] = lambda: None,
+    ) -> None:
         self.check(reel)
         timeline = reel.timeline()
         if self.wrapping.is_quicktime and timeline.base == Fraction(1, 1000):
             timeline = timeline.unrounded(reel.header.rate)
         with (
             staging(self.path, self.path.parent) as stage,
-            closing(_stored_frames(reel.header.path)) as source,
-            closing(_stored_frames(self.path)) as earlier,
+            closing(_stored_frames(reel.header.path, tick)) as source,
+            closing(_stored_frames(self.path, tick)) as earlier,
         ):
             file = stage / "output"
             frames = self._joined(parts, reel.frames, source, earlier, tick)
             kept = write_file(file, reel.header, self.wrapping, timeline, frames)
             self._check_written(file, reel.frames, kept, tick)
             sync(file)
+            ready()
             file.replace(self.path)
             sync(self.path.parent)
 
@@ -131,11 +138,13 @@ class VideoTarget(Target):
             raise MediaError(f"{self.path}: the container lost {lost}; write to .mkv")
 
 
-def _stored_frames(path: Path) -> Generator[Coded, None, None]:
+def _stored_frames(path: Path, tick: Callable[[], None]) -> Generator[Coded, None, None]:
     """Yield the packets of an intra-frame file, which is opened only when the first is asked for."""
     with open_video(path) as (container, stream):
         shown = (packet for packet in packets(container, stream) if not packet.is_discard)
-        yield from (Coded(frame, True, packet) for frame, packet in enumerate(shown))
+        for frame, packet in enumerate(shown):
+            tick()
+            yield Coded(frame, True, packet)
 
 
 def _overlaid(frames: range, changed: Iterable[Coded], rest: Iterator[Coded]) -> Iterator[Coded]:

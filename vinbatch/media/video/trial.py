@@ -55,14 +55,14 @@ def _tried(header: Header, output: Path, wrapping: Wrapping, file: Path) -> Vide
     if wrapping.copies and header.codec == "mpeg2video":
         warnings.append("repaired frames do not keep to a constant bit rate, which D-10 (IMX) requires")
     encoder = recipe.open(header)
-    extradata = (encoder.extradata or b"").hex()
+    coding = recipe.encoder, recipe.pix_fmt, dict(recipe.options), (encoder.extradata or b"").hex()
     return VideoTarget(
         path=output,
         codec=encoder.codec.canonical_name,
         lossless=recipes.is_lossless(header, recipe),
         intra_only=encoder.codec.intra_only or recipe.options.get("g") in ("0", "1"),
         copies=wrapping.copies,
-        settings=digest(recipe.encoder, recipe.pix_fmt, dict(recipe.options), wrapping.copies, extradata),
+        settings=digest(*coding, wrapping.copies, header.rate),
         warnings=tuple(f"{output}: {warning}" for warning in warnings),
         lost=tuple(lost),
         wrapping=wrapping,
