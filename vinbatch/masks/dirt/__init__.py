@@ -47,8 +47,11 @@ class Dirt(Detector):
         faintest = _FAINTEST * self.strictness
         specks = Specks(plain, self.pictures[frame], faintest)
         likely = self._likely(specks)
+        if not likely:
+            return mask
+        stiff = plain.stiffened()
         for sign in {speck.sign for speck in likely}:
-            flights = Flights(specks.mended, sign, faintest, between=others[0] < frame < others[1])
+            flights = Flights(stiff, sign, faintest, between=others[0] < frame < others[1])
             for speck in likely:
                 if speck.sign == sign and not flights.explain(speck):
                     mask[speck.rect.slices] |= specks.outline(speck)

@@ -13,6 +13,7 @@ from vinbatch.motion.warping import grid, resize_flow
 
 _FLOW_STEP = 4  # pixels between the samples on which flow is mended
 _FLOW_REACH = 10  # how far a speck bends the flow around it
+_STIFF_STEP = 12
 _FLICKER_STEP, _FLICKER_SAMPLES = 8, 11  # flicker is a median over this grid, so that blotches stay
 _GAIN_RANGE = (0.7, 1.4)
 _UNREST_SIDE, _UNREST_CAP = 21, 20
@@ -59,6 +60,12 @@ class Comparison:
         bent = grown(specks, _FLOW_REACH).view(np.uint8)
         bent = cv2.resize(bent, (width, height), interpolation=cv2.INTER_NEAREST).view(bool)
         flows = [harmonic(resize_flow(flow, height, width), bent) for flow in self._flows]
+        return Comparison(self.grey, self._others, flows)
+
+    def stiffened(self) -> "Comparison":
+        """Compare again with flow that follows only large things, and so leaves small ones their shape."""
+        height, width = (max(1, side // _STIFF_STEP) for side in self.grey.shape)
+        flows = [cv2.medianBlur(resize_flow(flow, height, width), 5) for flow in self._flows]
         return Comparison(self.grey, self._others, flows)
 
 

@@ -12,7 +12,7 @@ from vinbatch.motion.pairs import PairFlows
 _FOLLOWED = 6  # frames each way through which a line is followed
 _CARRIED = 2  # frames each way into which a scratch is carried where it fades
 _SEEN, _FADED = 0.1, -0.4  # the support needed for each
-_FEWEST_VOTES = 1.6  # of those frames must agree on it, on average over its pixels
+_VOTE_SHARE = 0.32  # of those frames, as far as the shot has them, must agree on its pixels
 # Columns in all. A short line that drifts further, or a long one that drifts more than a column
 # a frame, is likelier a post in the foreground.
 _SHORT_WANDER = 4
@@ -42,8 +42,9 @@ class Scratches(Detector):
         for pixels in claims:
             votes[pixels] += 1
         mask = np.zeros(shape, bool)
+        voters = sum(frame + step in self.shot for step in range(-_CARRIED, _CARRIED + 1))
         for pixels in claims:
-            if votes[pixels].mean() >= _FEWEST_VOTES and mask[pixels].mean() < 0.6:
+            if votes[pixels].mean() >= _VOTE_SHARE * voters and mask[pixels].mean() < 0.6:
                 mask[pixels] = True
         return enlarged(mask, self.pictures[frame].rect)
 
