@@ -9,9 +9,9 @@ from vinbatch.motion.matching import Matches
 from vinbatch.motion.springs import Springs, differences
 from vinbatch.motion.warping import grid
 
-_ROUNDS = 2
+_ROUNDS = 4
 _EDGE = 0.3  # pixels of difference between neighbouring cells at which a motion edge begins
-_STRAY = 0.7  # pixels by which a match may differ from the flow before it counts less
+_STRAY = 1.5  # pixels by which a match may differ from the flow before it counts less
 _LAYER_TOLERANCE = 1.0  # pixels by which the dominant layer may differ from an affine motion
 _LAYER_DATA = 0.3
 _FEWEST_CELLS = 12

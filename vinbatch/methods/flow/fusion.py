@@ -16,11 +16,12 @@ LEVEL = 1 / 255
 _TINY = np.float32(1e-12)
 _LEAST_ERROR = 2 * LEVEL**2  # smaller mismatches are not told apart
 _POWER = 1.2  # how strongly the better fit is preferred
-_CAUTION = 0.3  # how much a doubtful blend is flattened
+_CAUTION = 0.4  # how much a doubtful blend is flattened
 _DETAIL = 0.2  # how much of the best candidate's finest detail is then put back
 _DETAIL_LIMIT = 2.0  # times the slopes of the ring, so that no outline of a faded shape comes back
 _GUESSWORK = 0.6  # the contrast left to synthesis in narrow holes, where a smooth fill is as near
 _LEVEL_HOLD = 1e-4  # how firmly the candidates' own brightness is kept far from the ring
+_EDGE = 5 * LEVEL  # the slope, per working pixel, that is held half as firmly as a flat
 _LOOSE_LINK = np.float32(0.05)  # ties pixels that no candidate covers
 
 
@@ -103,6 +104,13 @@ class Fusion:
             slopes += candidate.slopes * (link / total)[:, None]
         return slopes
 
+    def _firmness(self, slopes: np.ndarray) -> np.ndarray:
+        """Return how firmly each slope is held: in narrow holes, steep ones take up the misfit."""
+        scale = self.sheet.scale
+        squares = np.einsum("achw,achw->ahw", slopes, slopes)
+        steepness = np.stack([cv2.blur(plane, (4 * scale + 1,) * 2) for plane in squares])
+        return 1 / (1 + steepness * (self.sheet.narrow * np.float32(scale**2 / _EDGE**2 / slopes.shape[1])))
+
     def _integrate(self, slopes: np.ndarray) -> np.ndarray:
         """Return the image that meets the ring and comes closest to having these slopes."""
         sheet = self.sheet
@@ -111,6 +119,7 @@ class Fusion:
             # The solver removes most of an error, not all, so it must not start from black.
             image[:, bare] = self._known[:, sheet.ring].mean(axis=1, keepdims=True)
         links = lesser_end(np.where(self.covered, np.float32(1), _LOOSE_LINK) * sheet.domain)
+        links *= self._firmness(slopes)
         ground = divergence(links * differences(sheet.ring.astype(np.float32)))
         ground += self.covered * np.float32(_LEVEL_HOLD / sheet.scale**2)
         load = divergence((differences(image) - slopes) * links[:, None])

@@ -23,7 +23,7 @@ from vinbatch.motion.matching import Matches, blanked, match_cells
 
 # Distances in cells.
 _SEARCH_MARGIN = 14  # of the crop in which motion is looked for
-_THIN_BAND = 3  # in which flow is measured round a hole
+_THIN_BAND = 2  # in which flow is measured round a hole
 _WIDE_BAND = 5  # the same round a wide hole, before the speed is added
 _WIDE_RADIUS = 3  # a hole is wide if a square of this radius fits in
 
@@ -112,9 +112,9 @@ class Steps:
 
 def _rough_flows(crops: list[_Crop]) -> list[np.ndarray]:
     """Return a first guess at the flow, both ways, for each cell of two crops."""
-    halves = [cv2.convertScaleAbs(harmonic(reduced(crop.grey, 2), touched(crop.hole, 2))) for crop in crops]
-    size = crops[0].cells.shape[::-1]
-    return [2 * cv2.resize(dense_flow(*halves[::order], rough=True), size) for order in (1, -1)]
+    filled = [cv2.convertScaleAbs(harmonic(crop.grey, crop.hole)) for crop in crops]
+    flows = [dense_flow(*filled[::order], rough=True) for order in (1, -1)]
+    return [cv2.resize(flow, crops[0].cells.shape[::-1], interpolation=cv2.INTER_AREA) for flow in flows]
 
 
 class _Assembly:
