@@ -56,10 +56,10 @@ def vinbatch(source: Path, output: str, *flags: str) -> Measured:
             duckdb.read_parquet(f"{scratch}/work/{n}/*.parquet") for n in ("attempts", "timings")
         )
         span = "min(epoch(started_at)), max(epoch(started_at) + seconds)"
-        first, last = attempts.filter("kind = 'repair'").aggregate(span).fetchone()
+        first, last = attempts.filter("kind = 'repair'").aggregate(span).fetchall()[0]
         found.frames, *means = timings.aggregate(
             ", ".join(["count(*)", *(f"avg({s}_ms)" for s in STAGES)])
-        ).fetchone()
+        ).fetchall()[0]
         others = attempts.filter("kind != 'repair'").aggregate("kind, sum(seconds)").fetchall()
     during = [percent for moment, percent in found.load if first < moment - 0.1 < last]
     found.busy_percent = sum(during) / max(len(during), 1)

@@ -6,13 +6,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pyarrow.parquet as pq
 import pytest
 
+import vinbatch
 from tests.farm.cluster import GUARD
 from tests.farm.processes import alive, listeners, title, wait_for
 from tests.farm.tasks import Recorder, Segment, Signalling, item, run
+from tests.reels import moving_frames, read_rgb, write_reel
 from vinbatch.farm.local import start_node
 from vinbatch.farm.pool import PoolLostError
 
@@ -87,3 +90,12 @@ def test_a_hung_segment_is_ended_and_tried_again(tmp_path, guard_log):
     assert result.status == "done"
     assert "no progress for 2 s" in observer.warnings[0]
     assert pq.read_table(tmp_path / "attempts").sort_by("attempt")["outcome"][0].as_py() == "stalled"
+
+
+def test_pixels_do_not_depend_on_the_number_of_workers(tmp_path, guard_log):
+    reel = write_reel(tmp_path / "in.mkv", moving_frames(16, 96, 64))
+    for workers in (0, 1, 2):
+        options = {"box": ["30,20,24,16"], "max_segment_frames": 6, "workers": workers}
+        assert vinbatch.run(reel, tmp_path / f"{workers}.mkv", **options).ok
+        assert np.array_equal(read_rgb(tmp_path / f"{workers}.mkv"), read_rgb(tmp_path / "0.mkv"))
+    assert len(set(pq.read_table(tmp_path / "2.mkv.vinbatch" / "attempts")["worker"].to_pylist())) > 1
