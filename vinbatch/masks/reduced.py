@@ -33,11 +33,3 @@ def enlarged(mask: np.ndarray, rect: Rect) -> np.ndarray:
 def square(radius: int) -> np.ndarray:
     """Return the structuring element that reaches `radius` pixels each way."""
     return np.ones((2 * radius + 1,) * 2, np.uint8)
-
-
-def touching(region: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-    """Return the connected parts of the bool `region` that hold a pixel of `seeds`."""
-    count, labels = cv2.connectedComponents(region.view(np.uint8))
-    kept = np.zeros(count, bool)
-    kept.put(labels[seeds & region], True)
-    return kept.take(labels)

@@ -8,6 +8,7 @@ import numpy as np
 
 from vinbatch.media.window import Recent
 from vinbatch.motion.previews import Preview, exposed_like
+from vinbatch.motion.regions import touching
 from vinbatch.motion.registration import register
 
 BACKDROP_PIXELS = 120_000  # the size of the previews that the pixel measures here are meant for
@@ -82,10 +83,8 @@ def foreground(rgb: np.ndarray, plate: Plate, *, strictness: float = 1, shadows:
     if not shadows:
         faint[faint] = ~_shaded(rgb[faint].astype(np.float32), plate.rgb[faint].astype(np.float32))
     seeds = cv2.erode((faint & (excess > _STRONG)).view(np.uint8), square) > 0
-    count, labels = cv2.connectedComponents(cv2.morphologyEx(faint.view(np.uint8), cv2.MORPH_CLOSE, square))
-    kept = np.zeros(count, bool)
-    kept.put(labels[seeds], True)
-    return np.asarray(kept.take(labels) & plate.known)
+    closed = cv2.morphologyEx(faint.view(np.uint8), cv2.MORPH_CLOSE, square) > 0
+    return np.asarray(touching(closed, seeds) & plate.known)
 
 
 def solid(mask: np.ndarray) -> np.ndarray:

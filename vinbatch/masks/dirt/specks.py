@@ -9,9 +9,9 @@ import numpy as np
 from vinbatch.job.geometry import Rect
 from vinbatch.masks.dirt.comparison import Comparison
 from vinbatch.masks.dirt.spots import Spots
-from vinbatch.masks.reduced import touching
 from vinbatch.media.picture import Picture
 from vinbatch.methods.holes import grown
+from vinbatch.motion.regions import touching
 
 _RIM, _RING = 2, 8  # a speck's surroundings lie between these distances from it
 _USUAL_AREA = 20

@@ -8,11 +8,12 @@ import numpy as np
 from vinbatch.job.geometry import Rect
 from vinbatch.masks.detector import Detector
 from vinbatch.masks.hair.strands import Stillness, Strand, density
-from vinbatch.masks.reduced import enlarged, reduced_grey, touching
+from vinbatch.masks.reduced import enlarged, reduced_grey
 from vinbatch.masks.travel import FLANK, Travel
 from vinbatch.media.window import Recent, Window
 from vinbatch.methods.holes import frame_of, grown
 from vinbatch.motion.pairs import PairFlows
+from vinbatch.motion.regions import touching
 
 _BLOCK = 4  # frames that share one search, counted from the start of the shot
 _FEWEST_FRAMES = 4

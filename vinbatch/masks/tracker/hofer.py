@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from vinbatch.masks.reduced import square, touching
+from vinbatch.masks.reduced import square
 from vinbatch.masks.tracker.evidence import distance
+from vinbatch.motion.regions import touching
 
 
 @dataclass(frozen=True)

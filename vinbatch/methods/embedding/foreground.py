@@ -41,7 +41,7 @@ class Foreground:
         self._canvases = np.pad([view.canvas for view in every], around, "edge")
         velocities = np.pad([view.velocity for view in every], around, "edge")
         self._moving = is_moving(velocities, settings.threshold)
-        self._state = np.full(self._moving.shape, SOURCE, np.uint8)
+        self._state: np.ndarray = np.full(self._moving.shape, SOURCE, np.uint8)
         self._state[0] = padded(np.where(target.seen, KNOWN, MISSING), margin)
         self._planes = np.zeros((2, 3, *self._state.shape), np.uint8)
         self._planes[1, :2] = np.moveaxis((velocities * _VELOCITY_GAIN + 128.5).clip(0, 255), 3, 0)
