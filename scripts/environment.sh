@@ -19,12 +19,12 @@ environment() {
         python=$(find_python)
         "$python" -m venv "$venv"
     fi
-    stamp="$venv/installed-$1-$(cat "$root/pyproject.toml" "$root/constraints.txt" | cksum | cut -d' ' -f1)"
-    if [ ! -e "$stamp" ]; then
+    stamp="$venv/installed-$(cat "$root/pyproject.toml" "$root/constraints.txt" | cksum | cut -d' ' -f1)"
+    if ! grep -qs "^extras:$1" "$stamp"; then
         echo "Installing vinbatch into $venv (once; a minute or two)" >&2
         (cd "$root" && "$venv/bin/pip" install --quiet --disable-pip-version-check --no-compile \
             --constraint constraints.txt --editable ".${1:+[$1]}")
-        touch "$stamp"
+        echo "extras:$1" >>"$stamp"
     fi
     PATH="$venv/bin:$PATH"
     export PATH

@@ -32,6 +32,7 @@ def main() -> None:
 def _start(folder: Path, parameters: dict[str, Any]) -> Any:
     from ray._private.node import Node
     from ray._private.parameter import RayParams
+    from ray._private.utils import write_ray_address
 
     # Ray's API server requests the cloud metadata addresses unless its home holds this file.
     home = os.path.expanduser("~")  # noqa: PTH111 (Path.home raises for a user without a name)
@@ -53,7 +54,10 @@ def _start(folder: Path, parameters: dict[str, Any]) -> Any:
 
     head = "gcs_address" not in parameters
     # With a reaper, its processes die even if this one is killed or fails.
-    return QuietNode(RayParams(**parameters), head=head, shutdown_at_exit=False, spawn_reaper=True)
+    node = QuietNode(RayParams(**parameters), head=head, shutdown_at_exit=False, spawn_reaper=True)
+    if head:  # or a submitted job would join whichever Ray on this machine it finds first
+        write_ray_address(node.gcs_address, parameters["temp_dir"])
+    return node
 
 
 def _leave_out_agents(node: Any) -> None:
