@@ -24,6 +24,7 @@ def demo(dir: Folder = Path("vinbatch-demo"), json: Json = False) -> None:
     files = prepare_demo(dir)
     command = ["vinbatch", "run", files.input, "-o", files.output, "--box", LOGO, "--detect", "dirt"]
     log.print(printable(f"Repairing them, as this would: {shlex.join(map(str, command))}"))
+    log.print("The first run on a machine also compiles the kernels, which can take a minute.", style="dim")
     with closing(ProgressDisplay(1)) as display:
         result = repair_demo(files, display)
     if json:

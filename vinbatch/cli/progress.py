@@ -62,7 +62,9 @@ class ProgressDisplay(Observer):
         log.print(printable(f"warning: {message}"), style="yellow")
 
     def _pace(self, now: float, done: int, total: int) -> str:
-        """Return rate and time left, leaving out the frames that an earlier run had finished."""
+        """Return rate and time left, leaving out start-up and what an earlier run had finished."""
+        if not done:
+            return ""
         self._first = since, before = self._first or (now, done)
         if done <= before or now <= since:
             return ""
