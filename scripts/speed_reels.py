@@ -28,15 +28,15 @@ class Reels:
     frames: int
 
     def clean(self) -> Path:
-        return self._build("clean.mkv", *self._joined(), f"-map [joined] -frames:v {self.frames}", FFV1)
+        return self._build("clean.mkv", *self._joined(), f"-frames:v {self.frames}", FFV1)
 
     def prores(self) -> Path:
-        return self._build("prores.mov", *self._joined(), f"-map [joined] -frames:v {self.frames}", PRORES_HQ)
+        return self._build("prores.mov", *self._joined(), f"-frames:v {self.frames}", PRORES_HQ)
 
     def dirty(self) -> Path:
         dirt = "-f rawvideo -pix_fmt rgba -s 1920x1080 -r 24 -i pipe:0"
-        overlay = "-filter_complex overlay=format=yuv422p10:shortest=1,format=yuv422p10le"
-        return self._build("dirty.mkv", "-i", self.clean(), dirt, overlay, FFV1, feed=_dirt(self.frames))
+        overlay = "[picture];[picture][0:v]overlay=format=yuv422p10:shortest=1,format=yuv422p10le"
+        return self._build("dirty.mkv", dirt, *self._joined(1, overlay), FFV1, feed=_dirt(self.frames))
 
     def shot(self, frames: int) -> Path:
         """One 720p shot: the first video's start, played forward and back as often as it takes."""
@@ -55,13 +55,14 @@ class Reels:
             subprocess.run(ffmpeg("-i", self.videos[0], options, folder / "%04d.dpx"), check=True)
         return folder
 
-    def _joined(self) -> list[object]:
-        count = len(self.videos)
-        scaled = "".join(f"[{n}:v]scale=1920:1080,setsar=1,format=yuv422p10le[v{n}];" for n in range(count))
-        joined = "".join(f"[v{n}]" for n in range(count)) + f"concat=n={count},setpts=N/24/TB[joined]"
+    def _joined(self, first_input: int = 0, then: str = "") -> list[object]:
+        """Times are whole frames, since rounded ones would lay one sheet of dirt over two pictures."""
+        inputs = range(first_input, first_input + len(self.videos))
+        scaled = "".join(f"[{n}:v]scale=1920:1080,setsar=1,format=yuv422p10le[v{n}];" for n in inputs)
+        joined = "".join(f"[v{n}]" for n in inputs) + f"concat=n={len(inputs)},settb=1/24,setpts=N{then}"
         return [
             *(part for video in self.videos for part in ("-i", video)),
-            "-r 24 -filter_complex",
+            "-an -r 24 -filter_complex",
             scaled + joined,
         ]
 
