@@ -17,10 +17,13 @@ from vinbatch.media.picture import Picture
 from vinbatch.media.window import Window
 from vinbatch.pipeline import costs
 from vinbatch.pipeline.ledger import Ledger
+from vinbatch.pipeline.memory import release_memory
 from vinbatch.pipeline.opening import OpenItem
 from vinbatch.pipeline.overlap import ahead, behind
 from vinbatch.pipeline.repairing import Repairer, frames_read
 from vinbatch.pipeline.task import Task, Worker
+
+_WORTH_CLEARING_UP = 1.0  # core-seconds; a full collection would slow smaller segments down
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +43,8 @@ class RepairTask(Task):
             file.unlink(missing_ok=True)
             raise
         save(folder.receipt(self.part), receipt)
+        if self.cost > _WORTH_CLEARING_UP:
+            release_memory()
         return receipt
 
 
