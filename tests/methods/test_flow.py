@@ -154,3 +154,19 @@ def test_a_passer_by_leaves_no_ghost_on_a_still_camera():
     last = repaired(Flow(reach=12), truth, holes)[-1]
     assert error(last, truth[-1], holes[-1]) < 1.8 * truth[-1].std() / LEVEL
     assert np.abs(np.diff(last, axis=1)).max() < 1.5 * np.abs(np.diff(truth[-1], axis=1)).max()
+
+
+def test_a_fast_pan_is_followed():
+    truth, holes = pan(8, 240, 400, speed=70, grain=1.5), box((8, 240, 400), 90, 170, 60, 60)
+    assert error(repaired(Flow(), truth, holes), truth, holes) < 3
+
+
+def test_a_shadow_on_the_rim_leaves_little_haze_in_the_hole():
+    truth, holes = pan(9, 160, 320, speed=0), np.zeros((9, 160, 320), bool)
+    shaded = truth.copy()
+    for frame in range(9):
+        left = 10 + 28 * frame
+        holes[frame, 30:120, left : left + 70] = True
+        shaded[frame, 120:132, left : left + 70] *= 0.3
+    haze = (truth - repaired(Flow(), shaded, holes))[4, 85:100, 132:182].mean()
+    assert abs(haze) < 4 * LEVEL

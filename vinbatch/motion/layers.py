@@ -1,4 +1,4 @@
-"""Two ways to continue measured flow into a hole. Flows here are (2, h, w), one step a cell."""
+"""Ways to continue measured flow into a hole. Flows here are (2, h, w), one step a cell."""
 
 import cv2
 import numpy as np
@@ -15,6 +15,7 @@ _STRAY = 1.5  # pixels by which a match may differ from the flow before it count
 _LAYER_TOLERANCE = 1.0  # pixels by which the dominant layer may differ from an affine motion
 _LAYER_DATA = 0.3
 _FEWEST_CELLS = 12
+_SECOND_PULL = 4  # a flow that has come a fifth of the way to the second layer joins it
 _SHIFT_TRIALS = 16
 _MOST_STRETCH = 0.3
 _DAMPING = np.diag([1e3, 1e3, 1e-3])  # keeps a fit to cells in a line from tilting
@@ -49,6 +50,25 @@ def dominant_flow(matches: Matches, domain: np.ndarray, backend: Backend) -> np.
         ground = _LAYER_DATA * trust * (1 - stray) ** 4
         bend = Springs(backend, domain, ground).solve(ground * rest)
     return affine + bend
+
+
+def with_second_layer(
+    local: np.ndarray,
+    dominant: np.ndarray,
+    matches: Matches,
+    foreign: np.ndarray,
+    domain: np.ndarray,
+    backend: Backend,
+) -> np.ndarray:
+    """Return the `local` flow, with the motion of the `foreign` cells wherever it only leans to that.
+
+    Deep in a hole the local flow blends a subject's motion with the dominant one, and nothing moves so.
+    """
+    second = dominant_flow(matches._replace(tensor=matches.tensor * foreign), domain, backend)
+    if second is None:
+        return local
+    leaning = _length2(local - second) < _SECOND_PULL**2 * _length2(local - dominant)
+    return np.where(leaning & domain & (matches.compared == 0), second, local)
 
 
 def _affine_flow(flow: np.ndarray, trust: np.ndarray) -> np.ndarray | None:

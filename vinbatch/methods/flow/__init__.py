@@ -1,6 +1,7 @@
 """Recover each hole pixel from the frames that show it, and synthesise only the rest."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 from pydantic import Field
 
@@ -10,6 +11,8 @@ from vinbatch.methods.flow.repairer import Repairer
 
 class Flow(Method):
     """Follows the flow from each hole pixel to known picture."""
+
+    version: ClassVar[int] = 2
 
     reach: int = Field(
         24, ge=3, le=240, description="Frames searched ahead. A third as many are kept from behind."

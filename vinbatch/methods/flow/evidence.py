@@ -57,7 +57,12 @@ class Evidence:
         return found
 
     def fuse(self, candidates: list[Candidate]) -> Fusion:
-        return Fusion(self.sheet, self._known, candidates, self._clip.backend)
+        return Fusion(self.sheet, self._known, candidates, self._clip.backend, moving=self._is_moving())
+
+    def _is_moving(self) -> bool:
+        covers, frame = self._flows.covers, self.frame
+        others = (other for other in (frame - 1, frame + 1) if other in self._clip.frames)
+        return any(not np.array_equal(covers[frame].cells, covers[other].cells) for other in others)
 
     def _sampled(self, trail: Trail, weight: np.ndarray) -> list[Candidate]:
         return [recovered(self._clip, self.frame, self.sheet, trail, weight)] if weight.any() else []

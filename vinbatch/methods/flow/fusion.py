@@ -8,7 +8,8 @@ import numpy as np
 
 from vinbatch.kernels.table import Backend
 from vinbatch.methods.flow.candidates import Candidate
-from vinbatch.methods.flow.ring import bleed, mismatches
+from vinbatch.methods.flow.ring import mismatches
+from vinbatch.methods.flow.shadows import shadow_on_ring
 from vinbatch.methods.flow.sheet import Sheet
 from vinbatch.motion.springs import Springs, differences, divergence, lesser_end
 
@@ -22,15 +23,26 @@ _DETAIL_LIMIT = 2.0  # times the slopes of the ring, so that no outline of a fad
 _GUESSWORK = 0.6  # the contrast left to synthesis in narrow holes, where a smooth fill is as near
 _LEVEL_HOLD = 1e-4  # how firmly the candidates' own brightness is kept far from the ring
 _EDGE = 5 * LEVEL  # the slope, per working pixel, that is held half as firmly as a flat
+_SHADOW_REACH = 4  # working pixels over which a shadow on the ring fades, where the blend is sure
 _LOOSE_LINK = np.float32(0.05)  # ties pixels that no candidate covers
 
 
 class Fusion:
-    """The candidates for one sheet, weighed against the `known` picture on its ring."""
+    """The candidates for one sheet, weighed against the `known` picture on its ring.
+
+    A hole that is `moving` hides an object, which may cast a shadow. One that stands still is a logo.
+    """
 
     def __init__(
-        self, sheet: Sheet, known: np.ndarray, candidates: Sequence[Candidate], backend: Backend
+        self,
+        sheet: Sheet,
+        known: np.ndarray,
+        candidates: Sequence[Candidate],
+        backend: Backend,
+        *,
+        moving: bool = False,
     ) -> None:
+        self._moving = moving
         self.sheet, self._known, self._candidates, self._backend = sheet, known, candidates, backend
         self.texture, *self.errors = mismatches(sheet, known, candidates, backend)
         weights = [
@@ -74,20 +86,29 @@ class Fusion:
 
     def plain(self) -> np.ndarray:
         """Return the blend at full contrast, fit to be carried on to other frames."""
-        return self._integrate(self._slopes(self.shares))
+        return self._integrate(self._blended)
 
     def cautious(self) -> np.ndarray:
         """Return the blend with doubtful shapes faded, and as fine a texture as one sample has."""
-        blended = sharp = self._slopes(self.shares)
+        blended = sharp = self._blended
         if len(self.shares) > 1:
             sharp = self._slopes([np.square(np.square(share)) for share in self.shares])
         real = self.real()
         slopes = blended * (self.kept * (1 - (1 - _GUESSWORK) * (1 - real) * self.sheet.narrow))
         limit = _DETAIL_LIMIT * np.sqrt(self.texture)
         detail = np.clip(divergence(slopes - sharp), -limit, limit)
-        image = self._integrate(slopes) + detail * (self.sheet.hole * np.float32(_DETAIL))
-        stain = bleed(self.sheet, self._known - self._blend, self.sheet.ring & self.covered, self._backend)
-        return image if stain is None else image - stain * real
+        return self._integrate(slopes) + detail * (self.sheet.hole * np.float32(_DETAIL))
+
+    @cached_property
+    def _blended(self) -> np.ndarray:
+        return self._slopes(self.shares)
+
+    @cached_property
+    def _shadow(self) -> np.ndarray | None:
+        if not self._moving or self.sheet.narrow.all():
+            return None
+        seams = differences(self._blend) - self._blended
+        return shadow_on_ring(self.sheet, self._known, self._blend, seams, self.covered, self._backend)
 
     @cached_property
     def _blend(self) -> np.ndarray:
@@ -119,8 +140,15 @@ class Fusion:
             # The solver removes most of an error, not all, so it must not start from black.
             image[:, bare] = self._known[:, sheet.ring].mean(axis=1, keepdims=True)
         links = lesser_end(np.where(self.covered, np.float32(1), _LOOSE_LINK) * sheet.domain)
-        links *= self._firmness(slopes)
+        if (sheet.narrow & sheet.hole).any():
+            links *= self._firmness(slopes)
         ground = divergence(links * differences(sheet.ring.astype(np.float32)))
         ground += self.covered * np.float32(_LEVEL_HOLD / sheet.scale**2)
         load = divergence((differences(image) - slopes) * links[:, None])
+        if self._shadow is not None:
+            # The shadow's pull is taken off the solve, and put back as one that soon dies away.
+            pull = divergence(differences(self._shadow) * links[:, None])
+            decay = self.real() * cv2.pow(self.kept, 8) / np.float32(_SHADOW_REACH * sheet.scale) ** 2
+            image += Springs(self._backend, sheet.hole, ground + decay, links).solve(pull)
+            load -= pull
         return image + Springs(self._backend, sheet.hole, ground, links).solve(load)

@@ -14,18 +14,22 @@ from vinbatch.kernels.reference.tracing import CELL, PATCH
 from vinbatch.kernels.table import Backend, DeviceArray
 from vinbatch.media.window import Recent
 from vinbatch.methods.base import Clip
+from vinbatch.methods.flow.guesses import rough_flows
+from vinbatch.methods.flow.panning import glance, pan_between
 from vinbatch.methods.flow.scale import covering, extended, placed, reduced, scale_of, scaled, touched
 from vinbatch.methods.holes import bounds, grown, merged
-from vinbatch.motion.blind import dense_flow
 from vinbatch.motion.completion import harmonic
-from vinbatch.motion.layers import dominant_flow, local_flow
+from vinbatch.motion.layers import dominant_flow, local_flow, with_second_layer
 from vinbatch.motion.matching import Matches, blanked, match_cells
 
 # Distances in cells.
 _SEARCH_MARGIN = 14  # of the crop in which motion is looked for
 _THIN_BAND = 2  # in which flow is measured round a hole
-_WIDE_BAND = 5  # the same round a wide hole, before the speed is added
+_WIDE_BAND = 5  # the same round a wide hole; further out, other things decide what the dominant layer is
+_FAST = 3  # a pan of more than this in one frame needs a wider crop and a search of its own
 _WIDE_RADIUS = 3  # a hole is wide if a square of this radius fits in
+
+_FOREIGN = 2  # working pixels by which a subject must move against the dominant layer
 
 
 class Cover(NamedTuple):
@@ -65,6 +69,7 @@ class Steps:
         self.nowhere = clip.backend.zeros((self._grid.height, self._grid.width), bool)
         self.covers = Recent(self._cover)
         self._pairs = Recent(self._pair)
+        self._glances = Recent(lambda frame: glance(clip.picture(frame), self.covers[frame].hole, self.scale))
 
     def between(self, frame: int, other: int) -> Step:
         return self._pairs[min(frame, other)][frame > other]
@@ -72,6 +77,7 @@ class Steps:
     def forget(self, before: int) -> None:
         self.covers.forget(before)
         self._pairs.forget(before)
+        self._glances.forget(before)
 
     def _cover(self, frame: int) -> Cover:
         working, hole = covering(self._clip.rect, self.scale), self._clip.hole(frame)
@@ -88,13 +94,19 @@ class Steps:
         holes = self.covers[frame].cells | self.covers[frame + 1].cells
         with clip.clock.stage("flow", min(max(frame, clip.wanted[0]), clip.wanted[-1])):
             there, back = _Assembly(self._grid, clip.backend), _Assembly(self._grid, clip.backend)
-            for region in _regions(holes):
+            pan = self._pan(frames) if holes.any() and not clip.flows else None
+            for region in _regions(holes, pan):
                 crops = [self._crop(number, region) for number in frames]
                 pictures = [blanked(crop.grey, crop.hole) for crop in crops]
-                guesses = self._shared_flows(frames, region) if clip.flows else _rough_flows(crops)
+                guesses = self._shared_flows(frames, region) if clip.flows else _rough_flows(crops, pan)
                 there.add(region, crops[0], pictures, guesses[0])
                 back.add(region, crops[1], pictures[::-1], guesses[1])
             return there.step(), back.step()
+
+    def _pan(self, frames: tuple[int, int]) -> np.ndarray | None:
+        """Return the picture's step, if it is too long for a search that sets out from rest."""
+        pan = pan_between(*(self._glances[frame] for frame in frames))
+        return pan if np.abs(pan).max() > _FAST * CELL else None
 
     def _crop(self, frame: int, region: Rect) -> _Crop:
         cover, rect = self.covers[frame], scaled(region, CELL * self.scale)
@@ -110,10 +122,9 @@ class Steps:
         return [cv2.transform(cv2.resize(flow, self._grid[2:])[region.slices], stretch) for flow in flows]
 
 
-def _rough_flows(crops: list[_Crop]) -> list[np.ndarray]:
+def _rough_flows(crops: list[_Crop], pan: np.ndarray | None) -> list[np.ndarray]:
     """Return a first guess at the flow, both ways, for each cell of two crops."""
-    filled = [cv2.convertScaleAbs(harmonic(crop.grey, crop.hole)) for crop in crops]
-    flows = [dense_flow(*filled[::order], rough=True) for order in (1, -1)]
+    flows = rough_flows([crop.grey for crop in crops], [crop.hole for crop in crops], pan)
     return [cv2.resize(flow, crops[0].cells.shape[::-1], interpolation=cv2.INTER_AREA) for flow in flows]
 
 
@@ -132,7 +143,7 @@ class _Assembly:
         if not crop.cells.any():
             return
         guess = harmonic(guess, ~touched(~crop.hole, CELL))
-        zone = _wide_zone(crop.cells, guess)
+        zone = _wide_zone(crop.cells)
         domain = grown(crop.cells, _THIN_BAND) | zone
         matches = match_cells(pictures[0], pictures[1], guess, domain, self._backend)
         box = bounds(domain)
@@ -151,7 +162,9 @@ class _Assembly:
         elif (apart := _apart(matches, dominant) & zone).any() or (domain & ~zone).any():
             local = local_flow(matches, domain, self._backend)
             layer = np.where(zone, dominant, local)
-            self._foreign[place.slices] = grown(apart & (np.hypot(*(matches.flow - dominant)) > 2), 2) & zone
+            foreign = apart & (np.hypot(*(matches.flow - dominant)) > _FOREIGN)
+            local = with_second_layer(local, dominant, matches, foreign, zone, self._backend)
+            self._foreign[place.slices] = grown(foreign, 2) & zone
             self._layered = True
         else:
             local = layer = dominant
@@ -164,19 +177,19 @@ class _Assembly:
         return Step(local, layer, upload(self._foreign), self._layered, np.concatenate(self._probes))
 
 
-def _regions(cells: np.ndarray) -> list[Rect]:
-    _, _, boxes, _ = cv2.connectedComponentsWithStats(grown(cells, _SEARCH_MARGIN).view(np.uint8))
+def _regions(cells: np.ndarray, pan: np.ndarray | None) -> list[Rect]:
+    margin = _SEARCH_MARGIN + (0 if pan is None else int(np.abs(pan).max() / CELL))
+    _, _, boxes, _ = cv2.connectedComponentsWithStats(grown(cells, margin).view(np.uint8))
     return merged([Rect(x, y, x + width, y + height) for x, y, width, height, _ in boxes[1:].tolist()])
 
 
-def _wide_zone(cells: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    """Return the wide holes, with a band that takes in what comes out of them in one frame."""
+def _wide_zone(cells: np.ndarray) -> np.ndarray:
+    """Return the wide holes, each with its band."""
     cores = ~grown(~cells, _WIDE_RADIUS)
     if not cores.any():
         return cores
     _, labels = cv2.connectedComponents(np.ascontiguousarray(cells).view(np.uint8))
-    speed = int(np.abs(guess[cores].mean(axis=0)).max() / CELL)
-    return grown(np.isin(labels, np.unique(labels[cores])), min(_WIDE_BAND + speed, _SEARCH_MARGIN))
+    return grown(np.isin(labels, np.unique(labels[cores])), _WIDE_BAND)
 
 
 def _apart(matches: Matches, layer: np.ndarray) -> np.ndarray:
