@@ -52,3 +52,35 @@ def test_sensitivity_decides_on_a_faint_speck():
     frames = on_film(frames, grain=1.5, flicker=0)
     found = [detect("dirt", frames, sensitivity=sensitivity)[1, 60, 80] for sensitivity in (0, 1)]
     assert found == [False, True]
+
+
+def faintly_dirty(count):
+    """Return a pan over plain ground with a dozen soft, faint specks on frame 1, and their middles."""
+    rng = np.random.default_rng(7)
+    frames, middles = 64 + pan(count) / 2, np.zeros((HEIGHT, WIDTH), bool)
+    for index in range(12):
+        x, y = 25 + 36 * (index % 4) + rng.integers(-5, 6), 20 + 40 * (index // 4) + rng.integers(-5, 6)
+        frames[1] += rng.choice((-28, 28)) * cv2.GaussianBlur(disc(x, y, 2) * 1.0, (0, 0), 1)
+        middles |= disc(x, y, 1)
+    return frames, middles
+
+
+def test_faint_soft_specks_are_found_on_a_dirty_print():
+    frames, middles = faintly_dirty(3)
+    masks = detect("dirt", on_film(frames, grain=1))
+    assert covered(middles, masks[1]) > 0.9
+    assert masks.sum() < 15 * middles.sum()
+
+
+def test_a_puff_of_smoke_stays_among_faint_specks():
+    frames, _ = faintly_dirty(3)
+    frames[1] += 12 * cv2.GaussianBlur(disc(79, 40, 12) * 1.0, (0, 0), 5)
+    assert not detect("dirt", on_film(frames, grain=1))[1][disc(79, 40, 6)].any()
+
+
+def test_a_repeat_is_known_despite_ringing_at_an_edge():
+    frames, truth = dirty(4)
+    frames[:, :, :6] = 0
+    frames, truth = np.repeat(on_film(frames), 2, axis=0), np.repeat(truth, 2, axis=0)
+    frames[1::2, 40:46, 5:8] += 19
+    assert min(map(covered, truth, detect("dirt", frames))) > 0.95

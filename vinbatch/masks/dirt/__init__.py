@@ -5,6 +5,7 @@ import numpy as np
 from vinbatch.masks.detector import Detector
 from vinbatch.masks.dirt import repeats
 from vinbatch.masks.dirt.comparison import Comparison
+from vinbatch.masks.dirt.faint import faint_specks
 from vinbatch.masks.dirt.flight import Flights
 from vinbatch.masks.dirt.specks import Speck, Specks
 from vinbatch.masks.reduced import enlarged, reduced_grey
@@ -22,7 +23,7 @@ class Dirt(Detector):
     """Every frame of a run of repeats gets the mask of the first."""
 
     context = repeats.CONTEXT
-    version = 2
+    version = 3
 
     def __init__(self, pictures: Window, flows: PairFlows, shot: range, sensitivity: float) -> None:
         super().__init__(pictures, flows, shot, sensitivity)
@@ -46,14 +47,16 @@ class Dirt(Detector):
         plain = Comparison(self._grey[frame], [self._grey[other] for other in others], flows)
         faintest = _FAINTEST * self.strictness
         specks = Specks(plain, self.pictures[frame], faintest)
-        likely = self._likely(specks)
+        likely = [*self._likely(specks), *faint_specks(plain, specks.mended, self.strictness)]
         if not likely:
             return mask
         stiff = plain.stiffened()
         for sign in {speck.sign for speck in likely}:
             flights = Flights(stiff, sign, faintest, between=others[0] < frame < others[1])
             for speck in likely:
-                if speck.sign == sign and not flights.explain(speck):
+                if speck.sign != sign or mask[speck.rect.slices][speck.core].all():
+                    continue
+                if not flights.explain(speck):
                     mask[speck.rect.slices] |= specks.outline(speck)
         return mask
 

@@ -32,6 +32,7 @@ class Comparison:
         self.grey = grey
         self._others = others
         self._flows = flows
+        self._excesses: dict[tuple[int, int], np.ndarray] = {}
         warped, unseen = zip(*map(_warped, others, flows), strict=True)
         self.seen = [_matched(other, grey) for other in warped]
         for own, other in ((0, 1), (1, 0)):
@@ -49,7 +50,9 @@ class Comparison:
 
     def excess(self, sign: int, slack: int = 0) -> np.ndarray:
         """Return by how much each pixel is brighter (+1) or darker (-1) than both neighbours."""
-        return beyond(self.grey, self.seen, sign, slack)
+        if (sign, slack) not in self._excesses:
+            self._excesses[sign, slack] = beyond(self.grey, self.seen, sign, slack)
+        return self._excesses[sign, slack]
 
     def ignoring(self, specks: np.ndarray) -> "Comparison":
         """Compare again, with the flow at `specks` taken from around them.

@@ -35,21 +35,29 @@ class Flights:
 
     def explain(self, speck: Speck) -> bool:
         """Say whether both neighbours show `speck` further along a straight path."""
-        if np.count_nonzero(speck.core) < _SMALLEST:
+        area = int(np.count_nonzero(speck.core))
+        if area < _SMALLEST:
             return False
-        first, second = (_steps_to_lookalikes(speck, *spots) for spots in self._spots)
+        matches = []
+        for spots, levels in self._spots:
+            same_level = np.abs(levels - speck.level) < _LEVEL_SHARE * speck.contrast
+            alike = np.flatnonzero(same_level & _near(spots.areas, area))
+            if not len(alike):
+                return False
+            matches.append((spots, alike))
+        first, second = (_steps_to_lookalikes(speck, *found) for found in matches)
         speeds = np.linalg.norm(first, axis=1, keepdims=True)
         misses = np.linalg.norm(second[None] - self._second_step * first[:, None], axis=2)
         return bool(((misses < _SWERVE_PIXELS + _SWERVE_SHARE * speeds) & (speeds < self._fastest)).any())
 
 
-def _steps_to_lookalikes(speck: Speck, spots: Spots, levels: np.ndarray) -> np.ndarray:
-    rows, columns = np.nonzero(speck.core)
-    extent = cv2.boundingRect(speck.core.view(np.uint8))[2:]
-    same_level = np.abs(levels - speck.level) < _LEVEL_SHARE * speck.contrast
-    alike = np.flatnonzero(same_level & _near(spots.areas, len(rows)))
-    alike = alike[_near(spots.extents[alike], np.array(extent)).all(axis=1)]
-    return spots.centres[alike] - (speck.rect.left + columns.mean(), speck.rect.top + rows.mean())
+def _steps_to_lookalikes(speck: Speck, spots: Spots, alike: np.ndarray) -> np.ndarray:
+    """Return the steps from `speck` to those of the spots numbered `alike` that have its shape."""
+    core = speck.core.view(np.uint8)
+    moments = cv2.moments(core)
+    centre = np.array([moments["m10"], moments["m01"]]) / moments["m00"] + (speck.rect.left, speck.rect.top)
+    alike = alike[_near(spots.extents[alike], np.array(cv2.boundingRect(core)[2:])).all(axis=1)]
+    return spots.centres[alike] - centre
 
 
 def _near(sizes: np.ndarray, size: np.ndarray | int) -> np.ndarray:

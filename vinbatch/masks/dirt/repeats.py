@@ -3,10 +3,12 @@
 import cv2
 import numpy as np
 
+from vinbatch.masks.reduced import square
 from vinbatch.media.window import Recent
 
 _LONGEST_RUN = 3  # more equal frames than this are a still scene
 _CODING_NOISE = 16  # grey levels by which lossy coding may change a 3 x 3 mean
+_RINGING = 8  # beside an edge it may add one part in this many of the step
 CONTEXT = 2 * _LONGEST_RUN
 
 
@@ -44,4 +46,8 @@ class Repeats:
 
     def _compare(self, frame: int) -> bool:
         this, following = (cv2.blur(self._grey[index], (3, 3)) for index in (frame, frame + 1))
-        return cv2.norm(this, following, cv2.NORM_INF) <= _CODING_NOISE
+        change = cv2.absdiff(this, following)
+        if change.max() > _CODING_NOISE + 255 // _RINGING:
+            return False
+        steps = [cv2.morphologyEx(grey, cv2.MORPH_GRADIENT, square(2)) for grey in (this, following)]
+        return bool((change <= _CODING_NOISE + cv2.min(*steps) // _RINGING).all())

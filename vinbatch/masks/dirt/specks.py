@@ -13,8 +13,8 @@ from vinbatch.media.picture import Picture
 from vinbatch.methods.holes import grown
 from vinbatch.motion.regions import touching
 
-_RIM, _RING = 2, 8  # a speck's surroundings lie between these distances from it
-_USUAL_AREA = 20
+_RIM, RING = 2, 8  # a speck's surroundings lie between these distances from it
+USUAL_AREA = 20
 # What a grey level of each sign that a spot belongs to the scene counts against it.
 _UNREST, _TEXTURE, _COLOUR = 0.4, 0.4, 0.07
 
@@ -52,14 +52,14 @@ class Specks:
         clear = self.mended.excess(sign, slack=1) > self._faintest
         spots = Spots(contrast, (contrast > self._faintest) & grown(clear, 2))
         levels, contrasts = spots.mean(grey), spots.mean(contrast)
-        strengths = np.sqrt(contrasts * spots.mean(self._excess[sign])) * (spots.areas / _USUAL_AREA) ** 0.15
+        strengths = np.sqrt(contrasts * spots.mean(self._excess[sign])) * (spots.areas / USUAL_AREA) ** 0.15
         # A pixel or two are too few to show texture, so some is assumed.
         variances = np.maximum(spots.mean(grey, power=2) - levels**2, (contrasts / 3 / spots.areas) ** 2)
         doubts = 1 + _TEXTURE * np.sqrt(variances)
         hopeful = strengths > least * (doubts + _UNREST * spots.mean(self._plain.unrest) / 2)
         for index in np.flatnonzero(hopeful & (spots.mean(self._seeds & clear) > 0)).tolist():
-            rect, core = spots.crop(index, _RING)
-            unrest = self._unrest_around(rect, core)
+            rect, core = spots.crop(index, RING)
+            unrest = unrest_around(self._plain, rect, core)
             doubt = doubts[index] + _UNREST * unrest
             if strengths[index] > least * doubt:
                 certainty = strengths[index] / (doubt + _COLOUR * self._colour(rect, core))
@@ -71,12 +71,8 @@ class Specks:
         leads = [speck.sign * (grey - seen[speck.rect.slices]) for seen in self.mended.seen]
         soft = np.minimum(*leads) > max(3 * speck.unrest, speck.contrast / 8, 3)
         alike = speck.sign * (speck.level - grey) < speck.contrast / 6
-        hidden = alike & (np.maximum(*leads) > max(2 * speck.unrest, speck.contrast / 6))
+        hidden = alike & (np.maximum(*leads) > max(2 * speck.unrest, speck.contrast / 6, self._faintest))
         return grown(touching(speck.core | soft | hidden, speck.core), 1)
-
-    def _unrest_around(self, rect: Rect, core: np.ndarray) -> float:
-        ring = (grown(core, _RING) ^ grown(core, _RIM)).view(np.uint8)
-        return min(cv2.mean(mismatch[rect.slices], ring)[0] for mismatch in self._plain.mismatch)
 
     def _colour(self, rect: Rect, core: np.ndarray) -> float:
         """Return the range of the mean red, green and blue under `core`."""
@@ -84,3 +80,9 @@ class Specks:
         factor = min(whole.height // height, whole.width // width)
         canvas = self._picture.canvas(Rect(*(factor * edge for edge in rect)))[::factor, ::factor]
         return float(np.ptp(self._picture.layout.to_rgb8(canvas[core].mean(axis=0)[None, None])))
+
+
+def unrest_around(comparison: Comparison, rect: Rect, core: np.ndarray) -> float:
+    """Return how badly the better neighbour fits the surroundings of `core`."""
+    ring = (grown(core, RING) ^ grown(core, _RIM)).view(np.uint8)
+    return min(cv2.mean(mismatch[rect.slices], ring)[0] for mismatch in comparison.mismatch)
