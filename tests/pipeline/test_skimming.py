@@ -7,7 +7,7 @@ import pytest
 import vinbatch
 from tests.reels import write_reel
 from vinbatch.media.sources import open_reel
-from vinbatch.pipeline import skimming
+from vinbatch.pipeline import cuts, skimming
 
 
 def shot(count, seed, grain):
@@ -38,3 +38,11 @@ def test_calm_stretches_are_skipped_in_any_chunks(source, tmp_path, split):
         n for chunk in chunks for part in skimming.may_hold_cuts(reel, chunk, lambda: None) for n in part
     ]
     assert found == [*range(13, 25), *range(49, 61)]
+
+
+def test_an_estimate_skims_as_the_job_does(source, cli, tmp_path, monkeypatch):
+    scanned = []
+    monkeypatch.setattr(cuts, "find_cuts", lambda reel, frames, **_: scanned.append(frames) or [])
+    status, _, err = cli("plan", source, "-o", tmp_path / "out.mkv", "--box", "8,8,12,12", "--estimate")
+    assert status == 0, err
+    assert scanned == 2 * [range(13, 25), range(49, 61)]  # for the plan, and for the sample

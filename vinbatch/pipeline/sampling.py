@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -11,14 +12,16 @@ from vinbatch.pipeline.cuts import find_cuts
 from vinbatch.pipeline.opening import OpenItem
 from vinbatch.pipeline.planning import PlannedItem
 from vinbatch.pipeline.repairing import frames_read
+from vinbatch.pipeline.scanning import scan
 from vinbatch.pipeline.segment import repair_task
-from vinbatch.pipeline.splitting import overlap, padded
+from vinbatch.pipeline.splitting import evenly, overlap, padded
 from vinbatch.pipeline.task import Worker
 from vinbatch.pipeline.tracking import TrackTask, tracks_in
 
 _SECONDS_A_SAMPLE = 2.5
 _FEWEST_FRAMES = 6
-_SCAN_FRAMES = 48
+_SCAN_FRAMES = 96
+_SCAN_PLACES = (0.5, 0.1, 0.9, 0.3, 0.7)  # as shares of the reel
 _TRACK_REACH = 10
 _LONGEST_WARM_UP = 2.0  # beyond this, kernels were being compiled, which happens only once
 
@@ -77,12 +80,17 @@ class Sampler:
         self.warm_up = 0.0
 
     def scan(self, job: OpenItem) -> Pace:
-        def scan(count: int) -> list[int]:
-            return find_cuts(job.reel, range(count), threads=self._worker.threads, tick=lambda: None)
-
-        scan(1)  # loads the detector
-        count = min(job.reel.frames, _SCAN_FRAMES)
-        return Pace(_timed(lambda: scan(count))[1] / count / pixels(job))
+        """Scan stretches from all over the reel, since how much can be skimmed depends on the scene."""
+        find_cuts(job.reel, range(1), threads=1, tick=lambda: None)  # loads the detector
+        stretches = evenly(range(job.reel.frames), _SCAN_FRAMES)
+        seconds, frames = 0.0, 0
+        for place in _SCAN_PLACES[: len(stretches)]:
+            stretch = stretches[int(place * len(stretches))]
+            seconds += _timed(partial(scan, job.reel, stretch, self._worker))[1]
+            frames += len(stretch)
+            if seconds > 2 * _SECONDS_A_SAMPLE:
+                break
+        return Pace(seconds / frames / pixels(job))
 
     def track(self, planned: PlannedItem, shot: int) -> Pace:
         """Track a few frames around the shot's first outline."""

@@ -1,11 +1,12 @@
 """Looking for cuts, in chunks that run side by side and are remembered."""
 
 from dataclasses import dataclass
-from itertools import chain
+from functools import partial
 
 from vinbatch.job.files import digest
 from vinbatch.job.plan import Cuts
 from vinbatch.job.workdir import load, save
+from vinbatch.media.reel import Reel
 from vinbatch.pipeline import costs, cuts
 from vinbatch.pipeline.opening import Opened, OpenItem
 from vinbatch.pipeline.skimming import may_hold_cuts
@@ -26,14 +27,18 @@ class ScanTask(Task):
         path = self.job.folder.cache / f"cuts-{key}.json"
         found = load(path, Cuts)
         if found is None:
-            reel, tick = self.job.reel, lambda: worker.tick(0)
-            scans = (
-                cuts.find_cuts(reel, stretch, threads=worker.threads, tick=tick)
-                for stretch in may_hold_cuts(reel, self.chunk, tick)
-            )
-            found = Cuts(frames=list(chain(*scans)))
+            found = Cuts(frames=scan(self.job.reel, self.chunk, worker))
             save(path, found)
         return found.frames
+
+
+def scan(reel: Reel, frames: range, worker: Worker) -> list[int]:
+    """Return the cuts among `frames`, decoding only those that skimming cannot clear."""
+    tick = partial(worker.tick, 0)
+    stretches = may_hold_cuts(reel, frames, tick)
+    return [
+        cut for part in stretches for cut in cuts.find_cuts(reel, part, threads=worker.threads, tick=tick)
+    ]
 
 
 def scan_tasks(opened: Opened) -> list[ScanTask]:
