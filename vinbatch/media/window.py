@@ -1,8 +1,9 @@
 """Random access to a bounded stretch of a stream of frames."""
 
 from collections.abc import Callable, Iterator
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
+from vinbatch.job.geometry import Rect
 from vinbatch.media.picture import Picture
 
 T = TypeVar("T")
@@ -25,6 +26,13 @@ class Recent(Generic[T]):
             del self._kept[frame]
 
 
+class Excerpt(NamedTuple):
+    """The samples that lie at `place` in a frame."""
+
+    picture: Picture
+    place: Rect
+
+
 class Window:
     """The pictures of `frames`, by frame number: read when first needed, and dropped in order."""
 
@@ -43,6 +51,11 @@ class Window:
                 self._kept[self._next] = picture
             self._next += 1
         return self._kept[frame]
+
+    def excerpt(self, frame: int, rect: Rect) -> Excerpt:
+        """Return at least `rect` of a frame."""
+        picture = self[frame]
+        return Excerpt(picture, picture.rect)
 
     def forget(self, before: int) -> None:
         for frame in range(self._oldest, before):

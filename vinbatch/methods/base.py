@@ -13,6 +13,7 @@ from vinbatch.job.geometry import Rect
 from vinbatch.kernels.table import Backend
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
+from vinbatch.media.window import Excerpt
 from vinbatch.motion.pairs import PairFlows
 
 
@@ -38,6 +39,11 @@ class Clip:
     # Reads the first picture of `shot` and its hole, however far back: what the parts of a split
     # shot have in common. It is None when detectors find the holes.
     opening: Callable[[], tuple[Picture, np.ndarray | None]] | None = None
+    excerpts: Callable[[int, Rect], Excerpt] | None = None
+
+    def excerpt(self, frame: int, rect: Rect) -> Excerpt:
+        """Return at least `rect` of a frame. A method that asks for no more lets the rest be dropped."""
+        return self.excerpts(frame, rect) if self.excerpts else Excerpt(self.picture(frame), self.rect)
 
 
 class Fill(NamedTuple):

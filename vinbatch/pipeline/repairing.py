@@ -137,6 +137,7 @@ class Repairer:
             flows=view.flows if view.detectors else None,
             threads=threads,
             opening=None if view.detectors else opening,
+            excerpts=view.pictures.excerpt,
         )
 
     @cached_property

@@ -13,6 +13,7 @@ from vinbatch.job.files import checksum
 from vinbatch.job.plan import Receipt, Segment
 from vinbatch.job.workdir import save
 from vinbatch.masks.archive import MaskArchive, write_archive
+from vinbatch.media import excerpts
 from vinbatch.media.picture import Picture
 from vinbatch.media.window import Window
 from vinbatch.pipeline import costs
@@ -143,13 +144,22 @@ class _Attempt:
         with ExitStack() as stack:
             with self._clock.stage("inpaint", self._frames):
                 frames = frames_read(self._job, self._frames, scope)
-            window = Window(stack.enter_context(self._decoder(frames)), frames)
+            window = self._window(stack.enter_context(self._decoder(frames)), frames)
             with self._clock.stage("mask", self._frames):
                 given = stack.enter_context(self._job.masks(lambda: self._worker.tick(0)))
                 tracks = self._task.tracks
                 tracked = stack.enter_context(closing(MaskArchive(tracks))).get if tracks else None
                 repairer = Repairer(self._job, scope, window, given, tracked, self._clock)
             yield repairer
+
+    def _window(self, pictures: Iterator[Picture], frames: range) -> Window:
+        def read_again(frame: int) -> Picture:
+            with closing(self._job.reel.read(range(frame, frame + 1))) as again:
+                return self._next_picture(again, frame)
+
+        if excerpts.suits(self._job.reel.header) and not self._job.item.detect:
+            return excerpts.ExcerptWindow(pictures, frames, read_again)
+        return Window(pictures, frames)
 
     @contextmanager
     def _decoder(self, frames: range) -> Iterator[Iterator[Picture]]:
@@ -163,12 +173,16 @@ class _Attempt:
     def _decoded(self, frames: range) -> Generator[Picture, None, None]:
         with closing(self._job.reel.read(frames, threads=self._worker.threads)) as pictures:
             for frame in frames:
-                with self._clock.stage("decode", frame):
-                    picture = next(pictures, None)
-                if picture is None:
-                    raise MediaError(f"{self._job.item.input}: frame {frame} is missing")
+                picture = self._next_picture(pictures, frame)
                 self._worker.tick(0)
                 yield picture
+
+    def _next_picture(self, pictures: Iterator[Picture], frame: int) -> Picture:
+        with self._clock.stage("decode", frame):
+            picture = next(pictures, None)
+        if picture is None:
+            raise MediaError(f"{self._job.item.input}: frame {frame} is missing")
+        return picture
 
     @contextmanager
     def _encoder(self) -> Iterator[Callable[[int, Picture], None]]:

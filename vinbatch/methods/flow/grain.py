@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from vinbatch.methods.base import Clip
-from vinbatch.methods.flow.sampling import sample_picture
+from vinbatch.methods.flow.sampling import sample_frame
 from vinbatch.methods.flow.steps import Steps
 from vinbatch.motion.warping import grid
 
@@ -79,9 +79,7 @@ def _residuals(clip: Clip, frame: int, other: int, probes: np.ndarray, side: int
     """Return (N, side, side, C): how the probed squares change, apart from their brightness."""
     here = probes[:, None, None, :2] + grid(side, side) - side // 2
     own, moved = (
-        sample_picture(clip.picture(number), clip.hole(number), points.reshape(-1, 2), clip.backend).reshape(
-            -1, side, side, 4
-        )
+        sample_frame(clip, number, points.reshape(-1, 2)).reshape(-1, side, side, 4)
         for number, points in ((frame, here), (other, here + probes[:, None, None, 2:4]))
     )
     change = (own - moved)[..., : clip.layout.channels]

@@ -64,6 +64,13 @@ def _finite(plane: np.ndarray) -> np.ndarray:
     return plane if np.isfinite(plane).all() else np.nan_to_num(plane, posinf=1, neginf=0)
 
 
+def sample_frame(clip: Clip, frame: int, points: np.ndarray) -> np.ndarray:
+    """Like `sample_picture`, in one frame of a clip."""
+    (picture, place), hole = clip.excerpt(frame, footprint(points, clip.rect)), clip.hole(frame)
+    inside = points - np.array(place[:2], np.float32)
+    return sample_picture(picture, None if hole is None else hole[place.slices], inside, clip.backend)
+
+
 def sample_frames(clip: Clip, frame: int, offsets: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Like `sample_picture`, with each point in the frame that is its int16 offset from `frame`."""
     order = np.argsort(offsets, kind="stable")
@@ -71,10 +78,7 @@ def sample_frames(clip: Clip, frame: int, offsets: np.ndarray, points: np.ndarra
     starts = [0, *(np.flatnonzero(np.diff(sources)) + 1), len(order)]
     values = np.empty((len(order), 4), np.float32)
     for start, stop in pairwise(starts):
-        source = frame + int(sources[start])
-        values[start:stop] = sample_picture(
-            clip.picture(source), clip.hole(source), points[start:stop], clip.backend
-        )
+        values[start:stop] = sample_frame(clip, frame + int(sources[start]), points[start:stop])
     back = np.empty_like(order)
     back[order] = np.arange(len(order))
     return values.take(back, axis=0)

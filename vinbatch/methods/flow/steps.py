@@ -110,7 +110,9 @@ class Steps:
 
     def _crop(self, frame: int, region: Rect) -> _Crop:
         cover, rect = self.covers[frame], scaled(region, CELL * self.scale)
-        grey = extended(self._clip.picture(frame).grey8(rect & self._clip.rect), rect)
+        inside = rect & self._clip.rect
+        picture, place = self._clip.excerpt(frame, inside)
+        grey = extended(picture.grey8(inside.within(place)), rect)
         hole = cover.hole[scaled(region, CELL).slices]
         return _Crop(reduced(grey, self.scale), hole, cover.cells[region.slices])
 
