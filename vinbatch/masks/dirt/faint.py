@@ -27,6 +27,8 @@ _CALM_RATIO, _CALM_LEVELS = 2, 2  # calm ground differs little more than most of
 _SURE, _LIKELY = 4.0, 1.8
 _FEW_SPECKS, _MANY_SPECKS = 1, 5
 _SURE_BY_CHANCE = 0.01  # the share of spots that look sure on a clean picture of water or leaves
+# Hard specks alone do not lower it: some must be this plain, yet under this many grey levels.
+_PLAIN, _FAINT = 3.0, 20
 
 
 def faint_specks(plain: Comparison, mended: Comparison, strictness: float) -> Iterator[Speck]:
@@ -48,6 +50,7 @@ def faint_specks(plain: Comparison, mended: Comparison, strictness: float) -> It
     certainties = strengths / _doubts(spots, plain, mended) / strictness * (spots.mean(seeds) > 0)
 
     sure = np.count_nonzero(certainties > _SURE) - _SURE_BY_CHANCE * len(certainties)
+    sure = min(sure, np.count_nonzero((certainties > _PLAIN) & (np.abs(leads) < _FAINT)))
     if sure < _FEW_SPECKS:
         return
     needed = np.interp(sure, (_FEW_SPECKS, _MANY_SPECKS), (_SURE, _LIKELY))
