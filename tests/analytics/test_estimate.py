@@ -30,6 +30,10 @@ def test_a_stitch_waits_for_the_longest_segment_while_other_items_go_on():
     assert wall_seconds([[[1], [8, 2, 2], [], [3]], [[4]]], workers=2) == 12
 
 
+def test_spare_cores_shorten_an_odd_last_task_but_not_a_full_last_round():
+    assert [wall_seconds([[[6] * count]], workers=2, last_gain=1.5) for count in (3, 4)] == [10, 12]
+
+
 @given(items=st.lists(_BATCHES, max_size=4), workers=st.integers(1, 5))
 def test_packing_stays_within_grahams_bounds(items, workers):
     work = sum(sum(batch) for item in items for batch in item)

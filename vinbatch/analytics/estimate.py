@@ -62,8 +62,11 @@ def recipe_of(item: Item) -> str:
     return repr((item.method, sorted(item.set.items()), sorted(set(item.detect)), bool(item.track)))
 
 
-def wall_seconds(items: Sequence[Batches], workers: int) -> float:
-    """Play the job through: the worker that is free first takes the longest of the tasks that are ready."""
+def wall_seconds(items: Sequence[Batches], workers: int, last_gain: float = 1.0) -> float:
+    """Play the job through: the worker that is free first takes the longest of the tasks that are ready.
+
+    A task that leaves no other waiting gets its neighbours' idle cores, and is faster by `last_gain`.
+    """
     batches = [iter(filter(None, item)) for item in items]
     unfinished = [0] * len(items)
     ready: list[tuple[float, int]] = []
@@ -80,7 +83,7 @@ def wall_seconds(items: Sequence[Batches], workers: int) -> float:
     while ready or running:
         while ready and len(running) < workers:
             negated, item = heapq.heappop(ready)
-            heapq.heappush(running, (now - negated, item))
+            heapq.heappush(running, (now - negated / (1.0 if ready else last_gain), item))
         now, item = heapq.heappop(running)
         unfinished[item] -= 1
         if not unfinished[item]:

@@ -24,6 +24,7 @@ from vinbatch.pipeline.task import Worker
 
 _START_SECONDS = 1.0
 _RAY_SECONDS = 6.5  # to start Ray and its workers, and to stop them
+_SPARE_CORE_GAIN = 1.5  # from a second core, which decodes and encodes beside the repair
 _FEWEST_SAMPLES, _MOST_SAMPLES = 3, 8  # of one kind of work; in between, one for each item
 
 _Stretch = tuple[PlannedItem, Segment]
@@ -52,7 +53,8 @@ def estimate(
 
     items = [paces.tasks(item) for item in planned]
     start = _START_SECONDS + sampler.warm_up + (_RAY_SECONDS if workers != 0 else 0.0)
-    wall = start + wall_seconds([list(item.values()) for item in items], count)
+    last_gain = _SPARE_CORE_GAIN if min(count, cores) > 1 and not gpus else 1.0
+    wall = start + wall_seconds([list(item.values()) for item in items], count, last_gain)
     core_hours, gpu_hours = wall / 3600 * count * threads, wall / 3600 * count * gpus
     sizes = [paces.sizes(item) for item in planned]
     return Estimate(

@@ -19,7 +19,7 @@ from vinbatch.pipeline.task import Worker
 from vinbatch.pipeline.tracking import TrackTask, tracks_in
 
 _SECONDS_A_SAMPLE = 2.5
-_FEWEST_FRAMES = 6
+_FEWEST_FRAMES = 12
 _SCAN_FRAMES = 96
 _SCAN_PLACES = (0.5, 0.1, 0.9, 0.3, 0.7)  # as shares of the reel
 _TRACK_REACH = 10
