@@ -31,7 +31,8 @@ def test_a_stitch_waits_for_the_longest_segment_while_other_items_go_on():
 
 
 def test_spare_cores_shorten_an_odd_last_task_but_not_a_full_last_round():
-    assert [wall_seconds([[[6] * count]], workers=2, last_gain=1.5) for count in (3, 4)] == [10, 12]
+    jobs = [[[], [6] * count, [3]] for count in (3, 4)]
+    assert [wall_seconds([job], workers=2, gains=[1, 1.5, 1]) for job in jobs] == [13, 15]
 
 
 @given(items=st.lists(_BATCHES, max_size=4), workers=st.integers(1, 5))

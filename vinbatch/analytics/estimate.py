@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain, repeat
 from pathlib import Path
 from typing import NamedTuple
 
@@ -62,19 +63,23 @@ def recipe_of(item: Item) -> str:
     return repr((item.method, sorted(item.set.items()), sorted(set(item.detect)), bool(item.track)))
 
 
-def wall_seconds(items: Sequence[Batches], workers: int, last_gain: float = 1.0) -> float:
+def wall_seconds(items: Sequence[Batches], workers: int, gains: Sequence[float] = ()) -> float:
     """Play the job through: the worker that is free first takes the longest of the tasks that are ready.
 
-    A task that leaves no other waiting gets its neighbours' idle cores, and is faster by `last_gain`.
+    A task that leaves no other waiting gets its neighbours' idle cores, and is faster by its batch's `gains`.
     """
-    batches = [iter(filter(None, item)) for item in items]
+    batches = [
+        ((batch, gain) for batch, gain in zip(item, chain(gains, repeat(1.0)), strict=False) if batch)
+        for item in items
+    ]
     unfinished = [0] * len(items)
-    ready: list[tuple[float, int]] = []
+    ready: list[tuple[float, int, float]] = []
     running: list[tuple[float, int]] = []
 
     def release(item: int) -> None:
-        for seconds in next(batches[item], ()):
-            heapq.heappush(ready, (-seconds, item))
+        batch, gain = next(batches[item], ((), 1.0))
+        for seconds in batch:
+            heapq.heappush(ready, (-seconds, item, gain))
             unfinished[item] += 1
 
     for item in range(len(items)):
@@ -82,8 +87,8 @@ def wall_seconds(items: Sequence[Batches], workers: int, last_gain: float = 1.0)
     now = 0.0
     while ready or running:
         while ready and len(running) < workers:
-            negated, item = heapq.heappop(ready)
-            heapq.heappush(running, (now - negated / (1.0 if ready else last_gain), item))
+            negated, item, gain = heapq.heappop(ready)
+            heapq.heappush(running, (now - negated / (1.0 if ready else gain), item))
         now, item = heapq.heappop(running)
         unfinished[item] -= 1
         if not unfinished[item]:

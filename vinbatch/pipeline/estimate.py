@@ -53,8 +53,9 @@ def estimate(
 
     items = [paces.tasks(item) for item in planned]
     start = _START_SECONDS + sampler.warm_up + (_RAY_SECONDS if workers != 0 else 0.0)
-    last_gain = _SPARE_CORE_GAIN if min(count, cores) > 1 and not gpus else 1.0
-    wall = start + wall_seconds([list(item.values()) for item in items], count, last_gain)
+    spare = min(count, cores) > 1 and not gpus
+    gains = [_SPARE_CORE_GAIN if spare and kind == "repair" else 1.0 for kind in items[0]]
+    wall = start + wall_seconds([list(item.values()) for item in items], count, gains)
     core_hours, gpu_hours = wall / 3600 * count * threads, wall / 3600 * count * gpus
     sizes = [paces.sizes(item) for item in planned]
     return Estimate(
