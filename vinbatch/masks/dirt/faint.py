@@ -49,8 +49,8 @@ def faint_specks(plain: Comparison, mended: Comparison, strictness: float) -> It
     strengths *= (np.minimum(spots.areas, _FULL_AREA) / USUAL_AREA) ** 0.25
     certainties = strengths / _doubts(spots, plain, mended) / strictness * (spots.mean(seeds) > 0)
 
-    sure = np.count_nonzero(certainties > _SURE) - _SURE_BY_CHANCE * len(certainties)
-    sure = min(sure, np.count_nonzero((certainties > _PLAIN) & (np.abs(leads) < _FAINT)))
+    sure = float(np.count_nonzero(certainties > _SURE)) - _SURE_BY_CHANCE * len(certainties)
+    sure = min(sure, float(np.count_nonzero((certainties > _PLAIN) & (np.abs(leads) < _FAINT))))
     if sure < _FEW_SPECKS:
         return
     needed = np.interp(sure, (_FEW_SPECKS, _MANY_SPECKS), (_SURE, _LIKELY))
