@@ -88,6 +88,12 @@ def test_a_short_backlog_gets_the_idle_cores(tasks, threads):
     assert sorted(run.order.threads for run in pool.runs) == threads
 
 
+def test_every_task_of_the_last_round_can_use_a_core_that_falls_idle():
+    pool = VirtualPool([item("a", segments(9, 8, 7, 6))], slots(2))
+    pool.run()
+    assert [run.order.threads for run in pool.runs] == [1, 1, 2, 2]
+
+
 def test_a_long_backlog_gets_one_core_a_task_and_no_task_gets_another_nodes():
     workers = [slot(number, node=f"node{number // 2}") for number in range(8)]
     pool = VirtualPool([item("a", segments(*[1] * 40), [Stitch()])], workers)

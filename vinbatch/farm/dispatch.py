@@ -116,7 +116,7 @@ class Dispatcher:
         for slot, entry in assigned:
             entry.threads = max(1, int(slot.place.cores))
             self._node_threads[slot.node] += entry.threads
-        if self.ready >= self.workers - 1:
+        if self.ready >= self.workers:
             return
         starting = Counter(slot.node for slot, _ in assigned)
         for slot, entry in assigned:
