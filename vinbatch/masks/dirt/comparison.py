@@ -54,6 +54,15 @@ class Comparison:
             self._excesses[sign, slack] = beyond(self.grey, self.seen, sign, slack)
         return self._excesses[sign, slack]
 
+    @cached_property
+    def firm(self) -> np.ndarray:
+        """The excess of either sign that a pixel's error in the flow cannot explain."""
+        return cv2.max(self.excess(1, slack=1), self.excess(-1, slack=1))
+
+    def seeds(self, faintest: float) -> np.ndarray:
+        """Return where the firm excess clears the unrest by `faintest` grey levels."""
+        return self.firm > cv2.convertScaleAbs(self.unrest, alpha=1.2, beta=faintest)
+
     def ignoring(self, specks: np.ndarray) -> "Comparison":
         """Compare again, with the flow at `specks` taken from around them.
 

@@ -39,13 +39,12 @@ def faint_specks(plain: Comparison, mended: Comparison, strictness: float) -> It
     faintest = _FAINTEST * strictness
     bright, dark = mended.excess(1), mended.excess(-1)
     contrast = cv2.max(bright, dark)
-    firm = cv2.max(plain.excess(1, slack=1), plain.excess(-1, slack=1))
-    seeds = firm > cv2.convertScaleAbs(plain.unrest, alpha=1.2, beta=faintest)
+    seeds = plain.seeds(faintest)
     spots = Spots(contrast, (contrast > faintest) & grown(seeds, 2))
     # A shifted edge is bright on one side and dark on the other, and the two cancel.
     leads = spots.mean(bright) - spots.mean(dark)
     contrasts = np.minimum(np.abs(leads), _prominences(spots, plain.grey, leads > 0))
-    strengths = np.minimum(np.sqrt(contrasts * spots.mean(firm)), _FULL_CONTRAST)
+    strengths = np.minimum(np.sqrt(contrasts * spots.mean(plain.firm)), _FULL_CONTRAST)
     strengths *= (np.minimum(spots.areas, _FULL_AREA) / USUAL_AREA) ** 0.25
     certainties = strengths / _doubts(spots, plain, mended) / strictness * (spots.mean(seeds) > 0)
 

@@ -41,9 +41,7 @@ class Specks:
         self._plain = plain
         self._picture = picture
         self._faintest = faintest
-        self._excess = {sign: plain.excess(sign, slack=1) for sign in (1, -1)}
-        needed = cv2.convertScaleAbs(plain.unrest, alpha=1.2, beta=faintest)
-        self._seeds = cv2.max(*self._excess.values()) > needed
+        self._seeds = plain.seeds(faintest)
         self.mended = plain.ignoring(self._seeds)
 
     def candidates(self, sign: int, least: float) -> Iterator[Speck]:
@@ -52,7 +50,8 @@ class Specks:
         clear = self.mended.excess(sign, slack=1) > self._faintest
         spots = Spots(contrast, (contrast > self._faintest) & grown(clear, 2))
         levels, contrasts = spots.mean(grey), spots.mean(contrast)
-        strengths = np.sqrt(contrasts * spots.mean(self._excess[sign])) * (spots.areas / USUAL_AREA) ** 0.15
+        firm = spots.mean(self._plain.excess(sign, slack=1))
+        strengths = np.sqrt(contrasts * firm) * (spots.areas / USUAL_AREA) ** 0.15
         # A pixel or two are too few to show texture, so some is assumed.
         variances = np.maximum(spots.mean(grey, power=2) - levels**2, (contrasts / 3 / spots.areas) ** 2)
         doubts = 1 + _TEXTURE * np.sqrt(variances)
