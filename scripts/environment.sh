@@ -26,6 +26,8 @@ environment() {
             --constraint constraints.txt --editable ".${1:+[$1]}")
         echo "extras:$1" >>"$stamp"
     fi
+    # Modules are compiled as they are first imported. Unless that is kept, every Ray process does it again.
+    unset PYTHONDONTWRITEBYTECODE
     PATH="$venv/bin:$PATH"
     export PATH
 }
