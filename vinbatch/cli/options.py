@@ -47,6 +47,7 @@ _FLAGS: dict[str, list[tuple[str, Any, str | None, str]]] = {
         ("codec", str, "NAME", "The video codec (default by extension; .mkv is FFV1)."),
         ("codec_option", list[str], "KEY=VALUE", "An option of the encoder. Repeatable."),
         ("fps", str, "RATE", "The frame rate of an image sequence."),
+        ("allow_truncated", bool, None, "Repair a capture that stops early up to its last whole frame."),
         ("save_masks", str, "DIR", "Save the masks really used, one PNG per frame."),
         ("overwrite", bool, None, "Replace an output that this work directory did not write."),
         ("work_dir", str, "DIR", "Default: the output's or manifest's name plus .vinbatch."),

@@ -10,9 +10,11 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    SerializerFunctionWrapHandler,
     ValidationError,
     ValidationInfo,
     field_validator,
+    model_serializer,
     model_validator,
 )
 
@@ -118,6 +120,9 @@ class Item(_Model):
     fps: Annotated[Fraction, BeforeValidator(notation.parse_rate)] | None = Field(
         default=None, description="The frame rate of an image sequence."
     )
+    allow_truncated: bool = Field(
+        default=False, description="Repair a capture that stops early up to its last whole frame."
+    )
     save_masks: _Path | None = Field(default=None, description="A folder for the masks really used.")
     overwrite: bool = Field(default=False, description="Replace an output that this job did not write.")
 
@@ -135,6 +140,14 @@ class Item(_Model):
         if faults := [unknown("kind", word, kinds) for word in words if word not in kinds]:
             raise ValueError("\n".join(faults))
         return words
+
+    @model_serializer(mode="wrap")
+    def _omit_unused_new_keys(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Leave out `allow_truncated` when it is off, so jobs stored before it existed keep their digests."""
+        values: dict[str, Any] = serialise(self)
+        if not self.allow_truncated:
+            values.pop("allow_truncated", None)
+        return values
 
     def written(self) -> dict[str, Path]:
         """Return the files or patterns that the item writes, by key."""
