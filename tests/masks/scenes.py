@@ -5,12 +5,12 @@ import numpy as np
 
 from vinbatch.job.clock import Clock
 from vinbatch.kernels.table import CPU
-from vinbatch.masks.detector import detector_class
+from vinbatch.masks.detect.base import detector_class
 from vinbatch.masks.tracker import follow
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
 from vinbatch.media.window import Window
-from vinbatch.motion.pairs import PairFlows
+from vinbatch.motion.dense import PairFlows
 
 HEIGHT, WIDTH = 120, 160
 

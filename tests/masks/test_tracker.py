@@ -25,7 +25,7 @@ def assert_follows(truth, masks):
 
 
 def test_an_object_is_followed_both_ways_to_the_ends_of_the_shot(monkeypatch):
-    monkeypatch.setattr("vinbatch.masks.tracker.shot._CHUNK", 3)
+    monkeypatch.setattr("vinbatch.masks.tracker.shot._REVERSE_CHUNK", 3)
     frames = shot(12)
     truth = add_ball(frames, 40, 60, 5)
     masks, warnings = track(frames, [(107, truth[7], False)], first=100)

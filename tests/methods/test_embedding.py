@@ -9,11 +9,11 @@ import pytest
 from tests.methods.clips import box, pan, repaired, texture
 from tests.methods.scores import psnr
 from tests.reels import sample_video
+from vinbatch.imaging.warping import warp
 from vinbatch.methods.embedding import Embedding
 from vinbatch.methods.embedding.estimates import best_weights, distances, lle_weights, nmf_weights
 from vinbatch.methods.embedding.vectors import interpolated
-from vinbatch.motion.blind import dense_flow
-from vinbatch.motion.warping import warp
+from vinbatch.motion.dense import dense_flow
 
 
 @pytest.fixture(scope="module")

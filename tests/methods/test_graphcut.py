@@ -13,7 +13,7 @@ from vinbatch.media.window import Window
 from vinbatch.methods.graphcut import GraphCut
 from vinbatch.methods.graphcut.expansion import Lattice, cheapest_labels
 from vinbatch.methods.graphcut.maxflow import sink_side
-from vinbatch.motion.pairs import PairFlows
+from vinbatch.motion.dense import PairFlows
 
 LATTICE = Lattice(~box((3, 4), 1, 1, 1, 1))
 CHOICES = np.array(list(product([False, True], repeat=11)))

@@ -14,11 +14,13 @@ import numpy as np
 from vinbatch.job.errors import MediaError
 from vinbatch.job.files import atomic
 
-_VERSION = 1
+_VERSION = 1  # of the file format
 _INDEX = "index.json"
 
 
 class ArchiveWriter:
+    """Adds masks to an open archive. Get one from `write_archive`."""
+
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive
         self._last: np.ndarray | None = None
@@ -27,7 +29,7 @@ class ArchiveWriter:
         self.notes: list[str] = []
 
     def add(self, frame: int, mask: np.ndarray) -> None:
-        """Add to a frame's mask. The same array given again is stored once."""
+        """Add an (H, W) bool mask to a frame; several are united. A repeated array is stored once."""
         if mask is not self._last:
             self._members += 1
             self._archive.writestr(str(self._members), np.packbits(mask).tobytes())
@@ -35,13 +37,14 @@ class ArchiveWriter:
         self._frames[frame].append(self._members)
 
     def write_index(self, shape: tuple[int, int]) -> None:
+        """Write the index that lists each frame's masks, their (H, W) shape and the notes."""
         index = {"version": _VERSION, "shape": shape, "frames": self._frames, "notes": self.notes}
         self._archive.writestr(_INDEX, json.dumps(index))
 
 
 @contextmanager
 def write_archive(path: Path, shape: tuple[int, int]) -> Iterator[ArchiveWriter]:
-    """Write an archive of (H, W) masks, which appears whole or not at all."""
+    """Open a writer for an archive of (H, W) masks. The file appears complete or not at all."""
     with (
         atomic(path) as partial,
         zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as file,
@@ -52,7 +55,7 @@ def write_archive(path: Path, shape: tuple[int, int]) -> Iterator[ArchiveWriter]
 
 
 class MaskArchive:
-    """Reads an archive. Close it after use."""
+    """Reads masks from an archive file. Close it after use."""
 
     def __init__(self, path: Path) -> None:
         try:
@@ -67,19 +70,22 @@ class MaskArchive:
         self.notes: list[str] = index["notes"]
 
     def get(self, frame: int) -> np.ndarray | None:
+        """Return the frame's (H, W) bool mask, or None if it has none."""
         members = self._frames.get(str(frame))
         return reduce(np.logical_or, map(self._unpack, members)) if members else None
 
     def close(self) -> None:
+        """Close the archive file."""
         self._archive.close()
 
     def _unpack(self, member: int) -> np.ndarray:
+        """Read one bit-packed member of the zip file as an (H, W) bool mask."""
         bits = np.frombuffer(self._archive.read(str(member)), np.uint8)
         return np.unpackbits(bits, count=self._height * self._width).view(bool).reshape(self._height, -1)
 
 
 def is_intact(path: Path) -> bool:
-    """Tell whether an archive is there and passes its checksums."""
+    """Return whether a mask archive exists and passes its checksums."""
     try:
         with zipfile.ZipFile(path) as archive:
             return archive.testzip() is None

@@ -14,20 +14,20 @@ from vinbatch.job.files import digest
 from vinbatch.job.item import Item
 from vinbatch.masks.images import boxes_mask
 from vinbatch.masks.orientation import check_box, read_only
-from vinbatch.masks.sheets import Sheets, Still, open_sheets
+from vinbatch.masks.sources import MaskSource, StillMask, open_mask_source
 from vinbatch.media.picture import Picture
 from vinbatch.media.reel import Header
 from vinbatch.media.sources import open_reel
 
-_MOST = 0.5  # of the frame
+_INVERTED_SHARE = 0.5  # a mask that covers more of the frame than this is probably inverted
 
 
 class GivenMasks:
-    """An item's masks as read-only (H, W) bool arrays of the stored picture, or None where empty.
+    """The masks that the user gave for an item, as read-only (H, W) bool arrays of the stored picture.
 
-    Making one refuses whatever does not fit the source. With `frames` None only the header is
-    known: nothing is written to `cache`, and no mask may be asked for. `tick` is a sign of life
-    while many masks are read through.
+    The constructor raises RefusedError if they do not fit the source. With `frames` None only the header
+    is checked: nothing is written to `cache`, and no mask may be read. `tick` is called as a heartbeat
+    while many masks are read.
     """
 
     def __init__(
@@ -46,13 +46,13 @@ class GivenMasks:
         self._lock = threading.Lock()
         self._boxes_mask = lru_cache(2)(partial(boxes_mask, header=header))
         self._last_union: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
-        self._mask: Sheets | None = None
-        self._protect: Sheets | None = None
+        self._mask: MaskSource | None = None
+        self._protect: MaskSource | None = None
         checks = [self._open_mask, self._open_protect]
-        _refuse_together([*checks, *(partial(check_box, box, header, frames) for box in item.box)])
+        _run_checks([*checks, *(partial(check_box, box, header, frames) for box in item.box)])
 
     def hole(self, frame: int) -> np.ndarray | None:
-        """Return the union of mask and boxes, before growth and protection."""
+        """Return the union of a frame's mask and boxes, before growth and protection; None if empty."""
         with self._lock:
             drawn = self._mask.mask(frame) if self._mask else None
             if not (boxes := tuple(box for box in self._item.box if box.covers(frame))):
@@ -66,7 +66,7 @@ class GivenMasks:
             return last[2]
 
     def from_alpha(self, picture: Picture) -> np.ndarray | None:
-        """Return the hole that `--mask alpha` finds in a picture. `hole` leaves it out."""
+        """Return the hole that `--mask alpha` takes from a picture's alpha channel, or None."""
         if self._item.mask != "alpha" or picture.alpha is None:
             return None
         white = picture.alpha > picture.layout.peak / 2
@@ -74,26 +74,29 @@ class GivenMasks:
         return read_only(hole) if hole.any() else None
 
     def protect(self, frame: int) -> np.ndarray | None:
+        """Return the mask of the pixels that `--protect` keeps unchanged in a frame, or None."""
         with self._lock:
             return self._protect.mask(frame) if self._protect else None
 
     def may_have_holes(self, frames: range) -> np.ndarray:
-        """Return a bool for each of `frames`: False only where it surely has no given hole."""
+        """Return a bool for each of `frames`: False only if it certainly has no given hole."""
         holed = np.full(len(frames), self._item.mask == "alpha")
         if self._mask:
             with self._lock:
-                holed[:] = [bool(self._key(self._mask, frame)) for frame in frames]
+                holed[:] = [bool(self._content_key(self._mask, frame)) for frame in frames]
         for box in self._item.box:
             stop = len(frames) if box.last is None else max(box.last + 1 - frames.start, 0)
             holed[max(box.first - frames.start, 0) : stop] = True
         return holed
 
     def fingerprint(self, frames: range) -> str:
-        """Return a key that changes only when the masks or protection of `frames` do."""
+        """Return a hash that changes only when the masks, boxes or protection of `frames` change."""
         near = [box for box in self._item.box if box.covers(frames.start) or box.first in frames]
 
         def state(frame: int) -> tuple[list[str], list[tuple[int, ...]]]:
-            keys = [self._key(sheets, frame) if sheets else "" for sheets in (self._mask, self._protect)]
+            keys = [
+                self._content_key(source, frame) if source else "" for source in (self._mask, self._protect)
+            ]
             return keys, sorted({(box.x, box.y, box.width, box.height) for box in near if box.covers(frame)})
 
         with self._lock:
@@ -102,51 +105,64 @@ class GivenMasks:
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        doubts = [doubt for sheets in (self._mask, self._protect) if sheets for doubt in sheets.warnings]
-        shares = [0.0 if mask is None else np.count_nonzero(mask) / mask.size for mask in self._samples()]
-        if shares and (share := float(np.median(shares))) > _MOST:
+        """Messages about masks that look wrong: misnumbered, inverted or empty."""
+        messages = [
+            message for source in (self._mask, self._protect) if source for message in source.warnings
+        ]
+        shares = [
+            0.0 if mask is None else np.count_nonzero(mask) / mask.size for mask in self._sample_masks()
+        ]
+        if shares and (share := float(np.median(shares))) > _INVERTED_SHARE:
             name = self._mask.path if self._mask else f"{self._item.input}'s alpha channel"
             change = "leave out" if self._item.invert_mask else "add"
-            doubts.append(
+            messages.append(
                 f"{name}: the hole covers {share:.0%} of the frame, so the mask is probably inverted; "
                 f"if so, {change} --invert-mask"
             )
-        elif isinstance(self._mask, Still) and shares == [0]:
-            doubts.append(f"{self._mask.path}: the mask is empty; white is the hole")
-        return tuple(doubts)
+        elif isinstance(self._mask, StillMask) and shares == [0]:
+            messages.append(f"{self._mask.path}: the mask is empty; white is the hole")
+        return tuple(messages)
 
     def close(self) -> None:
-        for sheets in (self._mask, self._protect):
-            if sheets:
-                sheets.close()
+        """Close the mask files and save their cached hashes."""
+        for source in (self._mask, self._protect):
+            if source:
+                source.close()
 
     def _open_mask(self) -> None:
+        """Open the `--mask` path, or check that the source has alpha for `--mask alpha`."""
         mask, header = self._item.mask, self._header
         if isinstance(mask, Path):
-            self._mask = open_sheets(mask, header, self._frames, self._cache, invert=self._item.invert_mask)
+            self._mask = open_mask_source(
+                mask, header, self._frames, self._cache, invert=self._item.invert_mask
+            )
         elif mask == "alpha" and not header.has_alpha:
             raise RefusedError(f"{header.path}: has no alpha channel for --mask alpha; give a mask file")
 
     def _open_protect(self) -> None:
+        """Open the `--protect` path, if there is one."""
         if self._item.protect:
-            self._protect = open_sheets(self._item.protect, self._header, self._frames, self._cache)
+            self._protect = open_mask_source(self._item.protect, self._header, self._frames, self._cache)
 
-    def _key(self, sheets: Sheets, frame: int) -> str:
+    def _content_key(self, source: MaskSource, frame: int) -> str:
+        """Return the hash of a frame's mask in `source`, and send a heartbeat."""
         self._tick()
-        return sheets.key(frame)
+        return source.key(frame)
 
-    def _samples(self) -> list[np.ndarray | None]:
+    def _sample_masks(self) -> list[np.ndarray | None]:
+        """Read the masks of a few frames, to judge whether they are inverted or empty."""
         if self._frames is None or not self._item.mask:
             return []
         if self._mask:
             with self._lock:
-                return [self._mask.mask(frame) for frame in self._mask.samples()]
+                return [self._mask.mask(frame) for frame in self._mask.sample_frames()]
         reel = open_reel(self._item.input, self._cache, fps=self._item.fps)
         with closing(reel.read(range(1))) as pictures:
             return [self.from_alpha(picture) for picture in pictures]
 
 
-def _refuse_together(checks: list[Callable[[], None]]) -> None:
+def _run_checks(checks: list[Callable[[], None]]) -> None:
+    """Run every check, then raise one RefusedError that lists all their failures."""
     faults = []
     for check in checks:
         try:

@@ -21,7 +21,7 @@ def list_masks(path: Path) -> list[Path]:
         if path.is_file():
             return [path]
         folder, wanted = (
-            (path, re.compile(r"[^.].*")) if path.is_dir() else (path.parent, _matcher(path.name))
+            (path, re.compile(r"[^.].*")) if path.is_dir() else (path.parent, _pattern_regex(path.name))
         )
         names = [name for name in os.listdir(folder) if wanted.fullmatch(name)]  # noqa: PTH208 - 3x faster
     except OSError as error:
@@ -32,8 +32,8 @@ def list_masks(path: Path) -> list[Path]:
     return [folder / name for name in images]
 
 
-def by_number(files: list[Path]) -> dict[int, Path]:
-    """Return `files` by the number in their names: of several, the last that is not the same in all."""
+def index_by_number(files: list[Path]) -> dict[int, Path]:
+    """Return `files` by the frame number in their names. Of several numbers, the last that varies counts."""
     numbers = [re.findall("[0-9]+", file.name) for file in files]
     if unnumbered := [file for file, found in zip(files, numbers, strict=True) if not found]:
         raise RefusedError(
@@ -49,8 +49,12 @@ def by_number(files: list[Path]) -> dict[int, Path]:
     return dict(sorted(numbered.items()))
 
 
-def first_number(path: Path, numbers: list[int], header: Header, frames: int) -> tuple[int, str | None]:
-    """Return the number that stands for frame 0 among the rising `numbers`, and any doubt about it."""
+def find_first_number(path: Path, numbers: list[int], header: Header, frames: int) -> tuple[int, str | None]:
+    """Return the file number that belongs to frame 0, and a warning if that is uncertain.
+
+    `numbers` are the mask files' numbers, in rising order. Raise RefusedError if they cannot be matched
+    to the frames.
+    """
     count, low, high = len(numbers), numbers[0], numbers[-1]
     unbroken = high - low + 1 == count
     if unbroken and count == frames:
@@ -72,7 +76,7 @@ def first_number(path: Path, numbers: list[int], header: Header, frames: int) ->
     return fitting[0], None
 
 
-def _matcher(name: str) -> re.Pattern[str]:
-    """Match the names that `%05d.png`, `####.png` or `*.png` stands for, but no hidden ones."""
+def _pattern_regex(name: str) -> re.Pattern[str]:
+    """Compile `%05d.png`, `####.png` or `*.png` to a regular expression that skips hidden files."""
     parts = [".*".join(map(re.escape, part.split("*"))) for part in FRAME_NUMBER.split(name)]
     return re.compile(r"(?!\.)" + "[0-9]+".join(parts))

@@ -11,17 +11,22 @@ from vinbatch.media.reel import Header
 
 
 def shown_size(header: Header) -> tuple[int, int]:
-    """Return the width and height of the picture once it is turned upright."""
+    """Return the picture's width and height as a player shows it, after rotation."""
     return (header.height, header.width) if header.quarter_turns % 2 else (header.width, header.height)
 
 
 def as_shown(stored: np.ndarray, header: Header) -> np.ndarray:
+    """Rotate and mirror an (H, W) array from the stored orientation to the one that a player shows."""
     turned = np.rot90(stored, header.quarter_turns)
     return turned[:, ::-1] if header.mirrored else turned
 
 
 def as_stored(shown: np.ndarray, header: Header) -> np.ndarray:
-    """Return a read-only mask for the stored picture. One drawn on square pixels is squeezed to fit."""
+    """Convert a bool mask from the orientation that a player shows to the stored one, and make it
+    read-only.
+
+    A mask drawn on square pixels is resized to the stored size.
+    """
     stored = np.rot90(shown[:, ::-1] if header.mirrored else shown, -header.quarter_turns)
     if stored.shape != (header.height, header.width):
         size = header.width, header.height
@@ -30,12 +35,15 @@ def as_stored(shown: np.ndarray, header: Header) -> np.ndarray:
 
 
 def read_only(mask: np.ndarray) -> np.ndarray:
+    """Mark an array as read-only and return it."""
     mask.flags.writeable = False
     return mask
 
 
 def check_size(path: Path, size: tuple[int, int], header: Header) -> None:
-    """Refuse a mask of `size` that fits the picture neither on its own pixels nor on square ones."""
+    """Raise RefusedError unless a mask's width and height fit the picture, as stored or with square
+    pixels.
+    """
     width, height = shown_size(header)
     across, down = size[::-1] if header.quarter_turns % 2 else size
     shape = header.width * header.pixel_aspect / header.height
@@ -50,6 +58,7 @@ def check_size(path: Path, size: tuple[int, int], header: Header) -> None:
 
 
 def check_box(box: Box, header: Header, frames: int | None = None) -> None:
+    """Raise RefusedError if a box reaches outside the picture or past the last frame."""
     width, height = shown_size(header)
     if box.x + box.width > width or box.y + box.height > height:
         raise RefusedError(

@@ -14,7 +14,7 @@ from vinbatch.kernels.table import Backend
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
 from vinbatch.media.window import Excerpt
-from vinbatch.motion.pairs import PairFlows
+from vinbatch.motion.dense import PairFlows
 
 
 @dataclass(frozen=True)

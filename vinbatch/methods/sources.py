@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
+from vinbatch.imaging.poisson import harmonic_fill
+from vinbatch.imaging.regions import bounding_rect, dilate, hole_rects, image_rect, merge_rects, outer_rim
+from vinbatch.imaging.resize import SD_PIXELS, downscale_factor
+from vinbatch.imaging.warping import is_inside, sample_points, transform_points
 from vinbatch.job.geometry import Rect
 from vinbatch.media.picture import Picture
 from vinbatch.media.window import Recent
 from vinbatch.methods.base import Clip, Fill, Repair
 from vinbatch.methods.exemplar.scene import search_areas
 from vinbatch.methods.exemplar.still import fill_still
-from vinbatch.methods.exemplar.tone import rim_of
-from vinbatch.methods.holes import bounds, frame_of, grown, merged, regions
-from vinbatch.motion.completion import harmonic
-from vinbatch.motion.planes import Plane, Planes
-from vinbatch.motion.previews import SD_PIXELS, Preview, factor_for, inside, look_up, moved, preview
+from vinbatch.motion.proxy import Proxy, make_proxy
+from vinbatch.motion.registration import RegionHomography, RegionRegistration
 
 _SURROUNDINGS = 56  # pixels round a hole, at SD size, that are registered and copied from
 _PATCH_RADIUS = 4
@@ -50,25 +51,29 @@ class Source:
     def sample(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the values at positions x, y in an array of any shape, and which of them are seen."""
         whole = self.picture.rect
-        seen = inside(points, (whole.height, whole.width))
+        seen = is_inside(points, (whole.height, whole.width))
         if not seen.any():
             return np.zeros((*seen.shape, self.picture.layout.channels), np.float32), seen
         x, y = points[..., 0][seen], points[..., 1][seen]
         rect = Rect(int(x.min()), int(y.min()), int(x.max()), int(y.max())).padded(_SUPPORT) & whole
         (canvas, hole), points = self.crop(rect), points - np.array(rect[:2], np.float32)
         if hole.any():
-            seen &= look_up(grown(hole, 1).astype(np.float32), points) == 0
+            seen &= sample_points(dilate(hole, 1).astype(np.float32), points) == 0
         # A repair is resampled again for every frame that inherits it, and so needs the better filter.
-        return look_up(canvas, points, cv2.INTER_LANCZOS4 if self.fills else cv2.INTER_CUBIC), seen
+        return sample_points(canvas, points, cv2.INTER_LANCZOS4 if self.fills else cv2.INTER_CUBIC), seen
 
 
-def previews_of(clip: Clip, pixels: int = SD_PIXELS) -> Recent[Preview]:
-    return Recent(lambda frame: preview(clip.picture(frame), clip.hole(frame), pixels))
+def previews_of(clip: Clip, pixels: int = SD_PIXELS) -> Recent[Proxy]:
+    return Recent(lambda frame: make_proxy(clip.picture(frame), clip.hole(frame), pixels))
 
 
 def areas_of(hole: np.ndarray | None) -> list[Rect]:
     """Return crops that do not overlap, and hold every hole with its surroundings."""
-    return [] if hole is None else merged(regions(hole, _SURROUNDINGS * factor_for(frame_of(hole))))
+    return (
+        []
+        if hole is None
+        else merge_rects(hole_rects(hole, _SURROUNDINGS * downscale_factor(image_rect(hole))))
+    )
 
 
 def sides(clip: Clip, frame: int, count: int, reach: int) -> list[list[int]]:
@@ -81,10 +86,10 @@ def sides(clip: Clip, frame: int, count: int, reach: int) -> list[list[int]]:
 
 
 def registered(
-    planes: Planes, previews: Recent[Preview], frame: int, others: Sequence[int]
-) -> Iterator[tuple[int, list[Plane]]]:
+    planes: RegionRegistration, proxies: Recent[Proxy], frame: int, others: Sequence[int]
+) -> Iterator[tuple[int, list[RegionHomography]]]:
     """Yield those of `others`, which lead away from `frame`, that can be registered, with their planes."""
-    found = planes.follow((abs(other - frame), previews[other]) for other in others)
+    found = planes.register_frames((abs(other - frame), proxies[other]) for other in others)
     return ((other, planes) for other, planes in zip(others, found, strict=True) if planes)
 
 
@@ -106,7 +111,7 @@ class Collage:
         self.proposal, self.seen = np.zeros_like(self.canvas), np.zeros_like(self.hole)
         self.recovered = 0  # hole pixels taken from frames as they were shot
         self.avoid = np.zeros_like(self.hole)  # known pixels that the fill should neither meet nor copy
-        self.points = np.argwhere(grown(self.hole, 1))[:, ::-1]
+        self.points = np.argwhere(dilate(self.hole, 1))[:, ::-1]
 
     def take(
         self,
@@ -126,7 +131,7 @@ class Collage:
             return
         x, y, rim = x[wanted], y[wanted], self.points[~(self.hole[y, x] | self.avoid[y, x])]
         rim = rim[:: 1 + len(rim) // _LEVEL_SAMPLES]
-        places = moved(np.vstack([self.points[wanted], rim]) + self.rect[:2], matrix)
+        places = transform_points(np.vstack([self.points[wanted], rim]) + self.rect[:2], matrix)
         (values, there), (seen, rim_seen) = (np.split(each, [len(x)]) for each in source.sample(places))
         differences = (self.canvas[rim[:, 1], rim[:, 0]] - there)[rim_seen]
         offset = flicker(differences)
@@ -142,11 +147,11 @@ class Collage:
         """
         hole, seen, clip = self.hole, self.seen, self.clip
         result, correction, usable = self.canvas.copy(), np.zeros_like(self.canvas), hole | ~self.avoid
-        box = (bounds(hole).padded(2) & frame_of(hole)).slices
-        rim = rim_of(hole[box]) & seen[box] & usable[box]
-        correction[box] = harmonic(result[box] - self.proposal[box], ~rim) * hole[box][..., None]
+        box = (bounding_rect(hole).padded(2) & image_rect(hole)).slices
+        rim = outer_rim(hole[box]) & seen[box] & usable[box]
+        correction[box] = harmonic_fill(result[box] - self.proposal[box], ~rim) * hole[box][..., None]
         np.copyto(result[box], self.proposal[box] + correction[box], where=(hole[box] & seen[box])[..., None])
-        missing, factor = hole & ~seen, factor_for(clip.rect)
+        missing, factor = hole & ~seen, downscale_factor(clip.rect)
         radius = _PATCH_RADIUS * factor
         for at in (rect.slices for rect in search_areas(missing, _SURROUNDINGS * factor, radius)):
             result[at] = fill_still(

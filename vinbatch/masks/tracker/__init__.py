@@ -1,4 +1,9 @@
-"""Following outlined objects through a shot, after Hofer (2012, section 4.6)."""
+"""Following outlined objects through a shot, after Hofer (2012, section 4.6).
+
+`shot` runs all outlines forwards and backwards; read it first. `follower` carries one object from frame
+to frame, using the per-pixel classification of `segmentation`. `redetection` finds the object again after
+it was hidden.
+"""
 
 from vinbatch.masks.tracker.shot import follow
 

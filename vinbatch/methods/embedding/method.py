@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 from pydantic import Field
 
+from vinbatch.imaging.regions import bounding_rect, dilate, image_rect
+from vinbatch.imaging.warping import pixel_grid
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.base import Clip, Context, Method, Repair
 from vinbatch.methods.embedding.estimates import Metric
@@ -14,9 +16,7 @@ from vinbatch.methods.embedding.two_step import in_two_steps
 from vinbatch.methods.embedding.vectors import Vectors
 from vinbatch.methods.embedding.window import View, Window, is_moving
 from vinbatch.methods.exemplar.scene import PatchSize
-from vinbatch.methods.holes import bounds, frame_of, grown
 from vinbatch.methods.sources import Collage, Source, in_turn
-from vinbatch.motion.warping import grid
 
 _TILE = 384  # a crop is filled in tiles no larger than this, which bounds memory
 
@@ -53,24 +53,24 @@ class Embedding(Method):
     def _propose(self, vectors: Vectors, collage: Collage, past: Source | None) -> None:
         if len(collage.clip.frames) > 1:
             window = Window(collage.clip, vectors, collage.frame, self.reach, past)
-            for tile in _tiles(grown(collage.hole, 1)):
+            for tile in _tiles(dilate(collage.hole, 1)):
                 self._fill_tile(collage, window, tile)
 
     def _fill_tile(self, collage: Collage, window: Window, tile: Rect) -> None:
         """Propose pixels for the hole and its rim. Moving foreground takes precedence over background."""
-        crop = tile.padded(self.patch_size + self.search) & frame_of(collage.hole)
+        crop = tile.padded(self.patch_size + self.search) & image_rect(collage.hole)
         rect = crop.within(Rect(-collage.rect.left, -collage.rect.top, 0, 0))
-        points = grid(rect.height, rect.width) + np.array(rect[:2], np.float32)
+        points = pixel_grid(rect.height, rect.width) + np.array(rect[:2], np.float32)
         hole, own = collage.hole[crop.slices], np.zeros((crop.height, crop.width), bool)
-        own[tile.within(crop).slices] = grown(hole, 1)[tile.within(crop).slices]
+        own[tile.within(crop).slices] = dilate(hole, 1)[tile.within(crop).slices]
         target = View(collage.canvas[crop.slices], ~hole, window.velocity(window.frame, points))
         proposal, seen, shot = collage.proposal[crop.slices], collage.seen[crop.slices], np.zeros_like(own)
-        if (resting := own & ~grown(is_moving(target.velocity, self.threshold), self.patch_size // 2)).any():
+        if (resting := own & ~dilate(is_moving(target.velocity, self.threshold), self.patch_size // 2)).any():
             proposal[resting], shot[resting], seen[resting] = window.background(
                 points[resting], self.threshold
             )
         if (wanted := own & hole & ~seen).any():
-            views, shown, available = window.compensated(rect, grown(hole, self.patch_size // 2))
+            views, shown, available = window.compensated(rect, dilate(hole, self.patch_size // 2))
             estimates, estimated, moving = Foreground(window.clip, target, views, self._settings).fill(
                 wanted & shown
             )
@@ -89,9 +89,9 @@ class Embedding(Method):
 
 def _tiles(mask: np.ndarray) -> Iterator[Rect]:
     """Yield the box of a bool mask's pixels in each tile that has any."""
-    box = bounds(mask)
+    box = bounding_rect(mask)
     for top in range(box.top, box.bottom, _TILE):
         for left in range(box.left, box.right, _TILE):
-            tight = bounds(mask[top : top + _TILE, left : left + _TILE])
+            tight = bounding_rect(mask[top : top + _TILE, left : left + _TILE])
             if not tight.empty:
                 yield tight.within(Rect(-left, -top, 0, 0))

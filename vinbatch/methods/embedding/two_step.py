@@ -6,15 +6,15 @@ from dataclasses import replace
 import cv2
 import numpy as np
 
+from vinbatch.imaging.regions import dilate, image_rect
+from vinbatch.imaging.resize import downscale, max_pool, upscale_rect
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.reference.patchmatch import CHANNELS, VALUED, best_sources, patch_match, vote
 from vinbatch.media.picture import Picture
 from vinbatch.media.window import Recent
 from vinbatch.methods.base import Clip, Fill, Repair
 from vinbatch.methods.exemplar.scene import nearest_sources, padded, pixel_states, source_centres
-from vinbatch.methods.holes import frame_of, grown
 from vinbatch.methods.sources import Collage, Source, areas_of
-from vinbatch.motion.previews import shrunk, shrunk_mask, stretched
 
 _RADIUS = 3
 _SPACING = 2
@@ -30,10 +30,10 @@ def in_two_steps(
 
     def reduce(frame: int) -> Source:
         picture, hole = clip.picture(frame), clip.hole(frame)
-        samples = shrunk(picture.canvas(), factor) * layout.peak
+        samples = downscale(picture.canvas(), factor) * layout.peak
         samples = (samples if layout.is_float else np.rint(samples)).astype(picture.planes[0].dtype)
         small = Picture(layout, tuple(samples.transpose(2, 0, 1)))
-        return Source(small, None if hole is None else shrunk_mask(hole, factor))
+        return Source(small, None if hole is None else max_pool(hole, factor))
 
     reduced = Recent(reduce)
     small = replace(
@@ -48,7 +48,7 @@ def in_two_steps(
         fills, hole = [], clip.hole(frame)
         for rect in areas_of(hole):
             collage = Collage(clip, frame, rect)
-            blurred = stretched(repaired, factor, rect, cv2.INTER_LANCZOS4)
+            blurred = upscale_rect(repaired, factor, rect, cv2.INTER_LANCZOS4)
             collage.proposal = blurred + _detail(clip, collage, blurred, factor)
             collage.seen[:] = True
             fills.append(Fill(rect, collage.completed()[0]))
@@ -60,7 +60,7 @@ def _detail(clip: Clip, collage: Collage, blurred: np.ndarray, factor: int) -> n
     """Return what reduction took from the known patches that look most like each part of the fill."""
     hole = collage.hole
     sharp = np.where(hole[..., None], blurred, collage.canvas)
-    detail = sharp - stretched(shrunk(sharp, factor), factor, frame_of(hole), cv2.INTER_LANCZOS4)
+    detail = sharp - upscale_rect(downscale(sharp, factor), factor, image_rect(hole), cv2.INTER_LANCZOS4)
     if source_centres(~hole, _RADIUS).any():
         rows, columns = _nearest_pixels(clip, clip.layout.to_lab8(sharp), hole)
         detail[hole] = detail[rows, columns]
@@ -74,7 +74,7 @@ def _nearest_pixels(clip: Clip, lab: np.ndarray, hole: np.ndarray) -> tuple[np.n
     voxels = np.zeros((*hole.shape, CHANNELS), np.uint8)
     voxels[..., :3], voxels[..., -1] = lab, VALUED
     lattice = np.zeros_like(hole)
-    lattice[::_SPACING, ::_SPACING] = grown(hole, _RADIUS)[::_SPACING, ::_SPACING]
+    lattice[::_SPACING, ::_SPACING] = dilate(hole, _RADIUS)[::_SPACING, ::_SPACING]
     lattice, (distance, nearest) = padded(lattice, margin), nearest_sources(state)
     volume, usable, match, cost, targets, holes = map(
         backend.upload,

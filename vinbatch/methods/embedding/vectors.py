@@ -3,15 +3,16 @@
 import cv2
 import numpy as np
 
+from vinbatch.imaging.regions import bounding_rect, dilate, image_rect
+from vinbatch.imaging.resize import downscale, downscale_factor, max_pool
+from vinbatch.imaging.warping import sample_points
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.reference.tracing import PATCH
 from vinbatch.media.window import Recent
 from vinbatch.methods.base import Clip
-from vinbatch.methods.holes import bounds, frame_of, grown
 from vinbatch.methods.sources import previews_of
-from vinbatch.motion.blind import dense_flow
-from vinbatch.motion.matching import CELL, blanked, match_cells
-from vinbatch.motion.previews import factor_for, look_up, shrunk, shrunk_mask
+from vinbatch.motion.blocks import CELL, mark_hole, match_cells
+from vinbatch.motion.dense import dense_flow
 
 # In cells: how far a hole disturbs dense flow, and how far from one blocks are matched exactly.
 _DISTURBED = 2
@@ -24,21 +25,21 @@ class Vectors:
 
     def __init__(self, clip: Clip, reach: int) -> None:
         self._clip, self._reach = clip, reach
-        self._previews = previews_of(clip)
-        self._factor = factor_for(clip.rect)
+        self._proxies = previews_of(clip)
+        self._factor = downscale_factor(clip.rect)
         self._fields: Recent[dict[int, tuple[Rect, np.ndarray]]] = Recent(lambda _: {})
         self._frame, self._holes = clip.wanted.start, Rect(0, 0, 0, 0)
 
     def focus(self, frame: int) -> None:
         """Turn to the next frame to repair. Motion is measured only round its holes."""
-        self._previews.forget(frame - self._reach)
+        self._proxies.forget(frame - self._reach)
         self._fields.forget(frame - self._reach)
         if self._clip.hole(frame) is not None:
-            self._frame, self._holes = frame, bounds(self._previews[frame].hole)
+            self._frame, self._holes = frame, bounding_rect(self._proxies[frame].hole)
 
     def steps(self, frame: int, direction: int, points: np.ndarray) -> np.ndarray:
         """Return the motion at positions x, y towards the next frame (1) or the previous one (-1)."""
-        fields, whole = self._fields[frame], frame_of(self._previews[frame].hole)
+        fields, whole = self._fields[frame], image_rect(self._proxies[frame].hole)
         needed = self._holes.padded(_MARGIN // 3) & whole
         if direction not in fields or fields[direction][0] & needed != needed:
             rect = self._holes.padded(_MARGIN) & whole
@@ -46,19 +47,21 @@ class Vectors:
                 fields[direction] = rect, self._measure(frame, frame + direction, rect)
         rect, field = fields[direction]
         corner = np.array(rect[:2], np.float32)
-        return look_up(field, points / (CELL * self._factor) + ((0.5 / self._factor - corner) / CELL - 0.5))
+        return sample_points(
+            field, points / (CELL * self._factor) + ((0.5 / self._factor - corner) / CELL - 0.5)
+        )
 
     def _measure(self, frame: int, other: int, rect: Rect) -> np.ndarray:
-        pair = self._previews[frame], self._previews[other]
+        pair = self._proxies[frame], self._proxies[other]
         greys, holes = (
             [each.grey[rect.slices].copy() for each in pair],
             [each.hole[rect.slices] for each in pair],
         )
-        either = shrunk_mask(holes[0] | holes[1], CELL)
-        doubtful, near = grown(either, _DISTURBED), grown(either, _MATCHED)
-        dense = shrunk(dense_flow(greys[0], greys[1], rough=True), CELL)
+        either = max_pool(holes[0] | holes[1], CELL)
+        doubtful, near = dilate(either, _DISTURBED), dilate(either, _MATCHED)
+        dense = downscale(dense_flow(greys[0], greys[1], rough=True), CELL)
         guess = dense if doubtful.all() else interpolated(dense, doubtful)
-        first, second = map(blanked, greys, holes)
+        first, second = map(mark_hole, greys, holes)
         matches = match_cells(first, second, guess, near, self._clip.backend)
         lost = doubtful & (matches.compared < PATCH**2 / 2)
         field = interpolated(np.ascontiguousarray(matches.flow.transpose(1, 2, 0)), lost)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from vinbatch.imaging.poisson import harmonic_fill
+from vinbatch.imaging.warping import pixel_grid
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.base import Clip
 from vinbatch.methods.embedding.vectors import Vectors
 from vinbatch.methods.sources import Source
-from vinbatch.motion.completion import harmonic
-from vinbatch.motion.warping import grid
 
 _SEARCHED = 2  # frames on each side whose patches are searched; further ones only fill their holes
 _MOST_STRAIN = 0.3  # a trail that stretches the picture more has crossed a motion edge
@@ -47,7 +47,7 @@ class Window:
 
         Their holes are filled from further frames, as far as the `wanted` pixels need it.
         """
-        points = grid(rect.height, rect.width) + np.array(rect[:2], np.float32)
+        points = pixel_grid(rect.height, rect.width) + np.array(rect[:2], np.float32)
         trails = self._trails(points)
         views = [
             View(*Source.of(self.clip, other).sample(places), self.velocity(other, places))
@@ -66,7 +66,7 @@ class Window:
             # One step for all: a field would shear the same pixels anew in every frame.
             places = points[lacking] + np.median(self.vectors.steps(self.frame, -1, points[lacking]), axis=0)
             nearest[lacking], available[lacking] = self.past.sample(places)
-        nearest = harmonic(nearest, ~available).reshape(nearest.shape)
+        nearest = harmonic_fill(nearest, ~available).reshape(nearest.shape)
         for view in views:
             np.copyto(view.canvas, nearest, where=~view.seen[..., None])
         return views, shown, available

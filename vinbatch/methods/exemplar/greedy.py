@@ -7,6 +7,7 @@ from typing import Self
 import cv2
 import numpy as np
 
+from vinbatch.imaging.regions import split_holes
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.reference.greedy import HINT, fill_greedily
 from vinbatch.kernels.reference.patches import MISSING, SOURCE, TOTAL_WEIGHT
@@ -18,7 +19,6 @@ from vinbatch.methods.exemplar.scene import (
     pixel_states,
     upload_scene,
 )
-from vinbatch.methods.holes import pieces
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def _cells(state: np.ndarray, radius: int, search: int) -> np.ndarray:
     own = np.stack([columns, rows, columns + side, rows + side], axis=2)
     limits, outward = own.copy(), np.array([-1, -1, 1, 1])
     busy = np.zeros(rows.shape, bool)
-    by_size = sorted(pieces(state == MISSING), key=lambda piece: piece[0].width * piece[0].height)
+    by_size = sorted(split_holes(state == MISSING), key=lambda piece: piece[0].width * piece[0].height)
     for box, _ in reversed(by_size):
         touched = np.s_[
             (box.top - 1) // side : box.bottom // side + 1, (box.left - 1) // side : box.right // side + 1

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from vinbatch.imaging.warping import warp
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.base import Clip, Fill
 from vinbatch.methods.exemplar.greedy import Steps
-from vinbatch.motion.blind import blind_flow
-from vinbatch.motion.warping import warp
+from vinbatch.motion.dense import masked_flow
 
 # Copied vectors change abruptly from patch to patch, which would tear the warped picture.
 _FLOW_BLUR = 4
@@ -47,7 +47,7 @@ class History:
         before, own_hole = self._crop(rect)
         with self.clip.clock.stage("flow", self.frame + 1):
             first, second = map(self.clip.layout.to_grey8, (before, canvas))
-            flow = blind_flow(first, second, own_hole, hole)
+            flow = masked_flow(first, second, own_hole, hole)
         for steps in self.steps_in(rect):
             flow = steps.replay(flow, own_hole)
         np.copyto(flow, cv2.GaussianBlur(flow, (0, 0), _FLOW_BLUR), where=own_hole[..., None])

@@ -6,13 +6,14 @@ import cv2
 import numpy as np
 from pydantic import Field
 
+from vinbatch.imaging.poisson import match_rim, smooth_fill
+from vinbatch.imaging.regions import outer_rim
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.base import Clip, Context, Fill, Method, Repair
 from vinbatch.methods.exemplar.greedy import Greedy, Steps
 from vinbatch.methods.exemplar.history import History, Patchwork
 from vinbatch.methods.exemplar.scene import PatchSize, search_areas
 from vinbatch.methods.exemplar.still import fill_still
-from vinbatch.methods.exemplar.tone import levelled, rim_of, smooth_fill
 
 # Frames repaired and thrown away before a segment that starts inside a shot, to give it a past.
 _LEAD_IN = 3
@@ -72,12 +73,12 @@ class Exemplar(Method):
     def _paint(
         self, canvas: np.ndarray, hole: np.ndarray, steps: Steps | None, guide: np.ndarray | None
     ) -> np.ndarray:
-        rim = rim_of(hole)
+        rim = outer_rim(hole)
         if steps is None:
-            return canvas if guide is None else levelled(guide, canvas, rim)
+            return canvas if guide is None else match_rim(guide, canvas, rim)
         if not self.level:
             return steps.replay(canvas, hole)
-        patches = levelled(steps.replay(canvas, hole | rim), canvas, rim)
+        patches = match_rim(steps.replay(canvas, hole | rim), canvas, rim)
         if guide is None:
             return patches
         lacking = (_expected(guide, canvas, rim) - patches) * hole[..., None]
@@ -90,7 +91,7 @@ def _expected(guide: np.ndarray, smooth: np.ndarray, rim: np.ndarray) -> np.ndar
 
     Without the fading, a subject that has left the hole would trail a ghost for ever.
     """
-    expected = levelled(guide, smooth, rim)
+    expected = match_rim(guide, smooth, rim)
     correction = expected - guide
     # A change of exposure moves the whole rim alike, and is no miss.
     miss = np.abs(correction - np.median(correction[rim], axis=0)).mean(axis=2, keepdims=True)

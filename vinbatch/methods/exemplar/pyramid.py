@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from vinbatch.imaging.resize import halve
 from vinbatch.methods.exemplar.scene import source_centres
 
 
@@ -22,8 +23,8 @@ class Level:
         return cv2.distanceTransform(self.hole.view(np.uint8), cv2.DIST_L2, 3)
 
     def halved(self) -> "Level":
-        hole, unusable = (_halve(mask * np.uint8(255)) > 0 for mask in (self.hole, ~self.usable))
-        return Level([_halve(layer) for layer in self.layers], hole, ~unusable)
+        hole, unusable = (halve(mask * np.uint8(255)) > 0 for mask in (self.hole, ~self.usable))
+        return Level([halve(layer) for layer in self.layers], hole, ~unusable)
 
 
 def pyramid(finest: Level, radius: int) -> list[Level]:
@@ -35,8 +36,3 @@ def pyramid(finest: Level, radius: int) -> list[Level]:
             break
         levels.append(coarser)
     return levels
-
-
-def _halve(image: np.ndarray) -> np.ndarray:
-    even = cv2.copyMakeBorder(image, 0, len(image) % 2, 0, image.shape[1] % 2, cv2.BORDER_REPLICATE)
-    return cv2.resize(even, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)

@@ -7,10 +7,10 @@ import cv2
 import numpy as np
 from pydantic import AfterValidator, Field
 
+from vinbatch.imaging.regions import hole_rects, image_rect, merge_rects
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.reference.patches import KNOWN, MISSING, SOURCE, VOID, Scene
 from vinbatch.kernels.table import Backend
-from vinbatch.methods.holes import frame_of, merged, regions
 
 SMALLEST_RADIUS = 2
 
@@ -47,12 +47,12 @@ def fitting_radius(usable: np.ndarray, radius: int) -> int | None:
 
 def search_areas(hole: np.ndarray, search: int, radius: int) -> list[Rect]:
     """Return crops that together hold all holes and the source patches within `search` of them."""
-    return [widened(rect, hole, radius) for rect in merged(regions(hole, search + radius + 1))]
+    return [widened(rect, hole, radius) for rect in merge_rects(hole_rects(hole, search + radius + 1))]
 
 
 def widened(rect: Rect, hole: np.ndarray, radius: int) -> Rect:
     """Return the crop, enlarged until it holds a source patch or is the whole picture."""
-    whole = frame_of(hole)
+    whole = image_rect(hole)
     rect &= whole
     while rect != whole and not source_centres(~hole[rect.slices], radius).any():
         rect = rect.padded(max(rect.width, rect.height) // 2 + 1) & whole

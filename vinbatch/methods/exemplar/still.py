@@ -10,14 +10,13 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from vinbatch.imaging.poisson import harmonic_fill, match_rim, smooth_fill
+from vinbatch.imaging.regions import dilate, outer_rim
 from vinbatch.kernels.reference.patches import LARGEST_RADIUS, improve_field, vote_field
 from vinbatch.kernels.table import Backend
 from vinbatch.media.layout import Layout
 from vinbatch.methods.exemplar.pyramid import Level, pyramid
 from vinbatch.methods.exemplar.scene import fitting_radius, nearest_sources, pixel_states, upload_scene
-from vinbatch.methods.exemplar.tone import levelled, rim_of, smooth_fill
-from vinbatch.methods.holes import grown
-from vinbatch.motion.completion import harmonic
 
 # Weights of given and of missing pixels, for colour and for texture.
 _WEIGHTS = (16, 6), (16, 16)
@@ -70,15 +69,15 @@ def fill_still(
         while levels:
             rounds = 4 if len(levels) > 1 else 2
             matches = _match(levels.pop(), radius, matches, rounds, backend)
-        rim = rim_of(hole) & usable
-        fill = levelled(_compose(fill, hole | rim, matches), fill, rim)
+        rim = outer_rim(hole) & usable
+        fill = match_rim(_compose(fill, hole | rim, matches), fill, rim)
     return np.where(hole[..., None], fill, canvas)
 
 
 def _texture(lab: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """Return the local roughness across and down, which keeps smooth patches out of rough places."""
     slopes = [np.abs(cv2.Sobel(lab[..., 0], cv2.CV_32F, dx, 1 - dx, ksize=1)) for dx in (0, 1)]
-    roughness = cv2.blur(harmonic(cv2.merge(slopes), grown(~usable, 1)), (5, 5))
+    roughness = cv2.blur(harmonic_fill(cv2.merge(slopes), dilate(~usable, 1)), (5, 5))
     channels = [*cv2.split(np.sqrt(np.abs(roughness))), np.zeros_like(slopes[0])]
     return cv2.convertScaleAbs(cv2.merge(channels), alpha=_TEXTURE_GAIN)
 
@@ -87,7 +86,7 @@ def _match(level: Level, radius: int, coarser: _Matches | None, rounds: int, bac
     """Refine the coarser level's matches; without any, start from the smooth fill and search harder."""
     stride = radius if coarser else radius // 2
     state = pixel_states(level.hole, level.usable, radius)
-    active = grown(level.hole, radius)[::stride, ::stride]
+    active = dilate(level.hole, radius)[::stride, ::stride]
     nodes = stride * np.indices(active.shape)[::-1].transpose(1, 2, 0)
     guess = nodes + radius + (coarser.doubled_at(nodes) if coarser else 0)
     guess = guess.clip(0, np.array(state.shape[::-1]) - 1)

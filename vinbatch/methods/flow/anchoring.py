@@ -12,6 +12,7 @@ from functools import cached_property
 import cv2
 import numpy as np
 
+from vinbatch.imaging.regions import bounding_rect
 from vinbatch.methods.base import Clip, Context
 from vinbatch.methods.flow.anchors import Anchor
 from vinbatch.methods.flow.candidates import Candidate, Cast
@@ -20,7 +21,6 @@ from vinbatch.methods.flow.fusion import LEVEL, Fusion
 from vinbatch.methods.flow.sheet import Sheet
 from vinbatch.methods.flow.steps import Steps
 from vinbatch.methods.flow.trails import FADE
-from vinbatch.methods.holes import bounds
 from vinbatch.motion.registration import register
 
 _STALE = 0.6  # the share of the ring's texture by which an inherited fill may be wrong
@@ -112,7 +112,7 @@ class Anchoring:
             return []
         (opening, opening_hole), hole = self._opening, clip.hole(evidence.frame)
         assert hole is not None
-        rect = bounds(hole).padded(_REGISTRATION_MARGIN * sheet.scale) & clip.rect
+        rect = bounding_rect(hole).padded(_REGISTRATION_MARGIN * sheet.scale) & clip.rect
         greys = evidence.picture.grey8(rect), opening.picture.grey8(rect)
         matrix = register(*greys, hole[rect.slices], opening_hole[rect.slices])
         here = sheet.points * sheet.scale - np.array(rect[:2], np.float32)

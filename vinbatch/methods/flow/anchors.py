@@ -5,16 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
+from vinbatch.imaging.poisson import forward_differences
+from vinbatch.imaging.regions import downscale_rect
+from vinbatch.imaging.resize import downscale_planes
 from vinbatch.job.geometry import Rect
 from vinbatch.media.picture import Picture
 from vinbatch.methods.base import Clip
 from vinbatch.methods.flow.candidates import Candidate, Cast
 from vinbatch.methods.flow.fusion import Fusion
 from vinbatch.methods.flow.sampling import footprint, sample_picture
-from vinbatch.methods.flow.scale import covering, reduced
 from vinbatch.methods.flow.sheet import Pixels, Sheet
 from vinbatch.methods.flow.synthesis import synthesise
-from vinbatch.motion.springs import differences
 
 _SYNTHETIC_AGE = 25.0  # synthesised pixels count as much as real ones this many frames old
 _SPARE = 16  # pixels by which a crop is made larger than needed, so that it serves again
@@ -45,7 +46,9 @@ class Anchor:
         values = cast.images(found, clip.layout.channels)
         age, real = self.history(np.nan_to_num(passing)).T
         age = np.clip(age + abs(frame - self.frame), 1, _SYNTHETIC_AGE)
-        return Candidate(values, differences(values), *map(cast.spread, (weight / np.sqrt(age), age, real)))
+        return Candidate(
+            values, forward_differences(values), *map(cast.spread, (weight / np.sqrt(age), age, real))
+        )
 
     def _filled(self, needed: Rect) -> tuple[Rect, Picture]:
         if self._crop is None or needed & self._crop[0] != needed:
@@ -64,10 +67,10 @@ class Anchor:
     def _history(self) -> np.ndarray:
         sheet = self._fusion.sheet
         real = self._fusion.real() * ~self._missing
-        planes = reduced(
+        planes = downscale_planes(
             np.stack([np.where(real > 0, self._fusion.age(), _SYNTHETIC_AGE), real]), sheet.scale
         )
-        working = covering(self._clip.rect, sheet.scale)
+        working = downscale_rect(self._clip.rect, sheet.scale)
         history = np.zeros((working.height, working.width, 2), np.float32)
         history[..., 1] = 1
         return Pixels(sheet.points.astype(np.intp), planes[:, sheet.squares]).paste(history, working)

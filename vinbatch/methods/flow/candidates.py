@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vinbatch.imaging.poisson import edge_minimum, forward_differences
 from vinbatch.methods.base import Clip
 from vinbatch.methods.flow.sampling import sample_frames
 from vinbatch.methods.flow.sheet import Sheet
 from vinbatch.methods.flow.trails import Trail
-from vinbatch.motion.springs import differences, lesser_end
 
 
 @dataclass(frozen=True)
@@ -57,13 +57,16 @@ def recovered(clip: Clip, frame: int, sheet: Sheet, trail: Trail, weight: np.nda
     steps = trail.steps[cast.owners]
     age = cast.image(steps)
     # Where neighbours come from two frames, the slope between them is read from the first one's.
-    seams = [np.flatnonzero(seam.take(cast.pixels)) for seam in (differences(age) != 0) & lesser_end(age > 0)]
+    seams = [
+        np.flatnonzero(seam.take(cast.pixels))
+        for seam in (forward_differences(age) != 0) & edge_minimum(age > 0)
+    ]
     beside = [cast.points[seam] + axis for seam, axis in zip(seams, np.eye(2, dtype=np.float32), strict=True)]
     offsets = np.concatenate([steps, *(steps[seam] for seam in seams)]) * np.int16(trail.direction)
     found = sample_frames(clip, frame, offsets, np.concatenate([cast.points, *beside]))
     own, *others = np.split(found, np.cumsum([len(steps), len(seams[0])]))
     values = cast.images(own, channels)
-    slopes = differences(values)
+    slopes = forward_differences(values)
     for links, seam, other in zip(slopes.reshape(2, channels, -1), seams, others, strict=True):
         links[:, cast.pixels[seam]] = (other - own[seam]).T[:channels] * (other[:, 3] > 0)
     return Candidate(values, slopes, cast.image(weight[cast.owners] * (own[:, 3] > 0)), age)

@@ -6,12 +6,12 @@ from functools import cached_property
 import cv2
 import numpy as np
 
+from vinbatch.imaging.poisson import PoissonSolver, divergence, edge_minimum, forward_differences
 from vinbatch.kernels.table import Backend
 from vinbatch.methods.flow.candidates import Candidate
 from vinbatch.methods.flow.ring import mismatches
 from vinbatch.methods.flow.shadows import shadow_on_ring
 from vinbatch.methods.flow.sheet import Sheet
-from vinbatch.motion.springs import Springs, differences, divergence, lesser_end
 
 LEVEL = 1 / 255
 _TINY = np.float32(1e-12)
@@ -107,7 +107,7 @@ class Fusion:
     def _shadow(self) -> np.ndarray | None:
         if not self._moving or self.sheet.narrow.all():
             return None
-        seams = differences(self._blend) - self._blended
+        seams = forward_differences(self._blend) - self._blended
         return shadow_on_ring(self.sheet, self._known, self._blend, seams, self.covered, self._backend)
 
     @cached_property
@@ -118,7 +118,7 @@ class Fusion:
         return sum(parts, np.zeros_like(self._known))
 
     def _slopes(self, weights: Sequence[np.ndarray]) -> np.ndarray:
-        links = [lesser_end(weight) for weight in weights]
+        links = [edge_minimum(weight) for weight in weights]
         total = sum(links, _TINY)
         slopes = np.zeros((2, *self._known.shape), np.float32)
         for candidate, link in zip(self._candidates, links, strict=True):
@@ -139,16 +139,16 @@ class Fusion:
         if (bare := sheet.hole & ~self.covered).any() and sheet.ring.any():
             # The solver removes most of an error, not all, so it must not start from black.
             image[:, bare] = self._known[:, sheet.ring].mean(axis=1, keepdims=True)
-        links = lesser_end(np.where(self.covered, np.float32(1), _LOOSE_LINK) * sheet.domain)
+        links = edge_minimum(np.where(self.covered, np.float32(1), _LOOSE_LINK) * sheet.domain)
         if (sheet.narrow & sheet.hole).any():
             links *= self._firmness(slopes)
-        ground = divergence(links * differences(sheet.ring.astype(np.float32)))
+        ground = divergence(links * forward_differences(sheet.ring.astype(np.float32)))
         ground += self.covered * np.float32(_LEVEL_HOLD / sheet.scale**2)
-        load = divergence((differences(image) - slopes) * links[:, None])
+        load = divergence((forward_differences(image) - slopes) * links[:, None])
         if self._shadow is not None:
             # The shadow's pull is taken off the solve, and put back as one that soon dies away.
-            pull = divergence(differences(self._shadow) * links[:, None])
+            pull = divergence(forward_differences(self._shadow) * links[:, None])
             decay = self.real() * cv2.pow(self.kept, 8) / np.float32(_SHADOW_REACH * sheet.scale) ** 2
-            image += Springs(self._backend, sheet.hole, ground + decay, links).solve(pull)
+            image += PoissonSolver(self._backend, sheet.hole, ground + decay, links).solve(pull)
             load -= pull
-        return image + Springs(self._backend, sheet.hole, ground, links).solve(load)
+        return image + PoissonSolver(self._backend, sheet.hole, ground, links).solve(load)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from vinbatch.imaging.warping import pixel_grid
 from vinbatch.methods.base import Clip
 from vinbatch.methods.flow.sampling import sample_frame
 from vinbatch.methods.flow.steps import Steps
-from vinbatch.motion.warping import grid
 
 _PROBES = 16
 _QUIET = 0.1, 0.4  # the quantiles of the residual between which it is taken for grain alone
@@ -77,7 +77,7 @@ def _quiet(probes: np.ndarray) -> np.ndarray:
 
 def _residuals(clip: Clip, frame: int, other: int, probes: np.ndarray, side: int) -> np.ndarray:
     """Return (N, side, side, C): how the probed squares change, apart from their brightness."""
-    here = probes[:, None, None, :2] + grid(side, side) - side // 2
+    here = probes[:, None, None, :2] + pixel_grid(side, side) - side // 2
     own, moved = (
         sample_frame(clip, number, points.reshape(-1, 2)).reshape(-1, side, side, 4)
         for number, points in ((frame, here), (other, here + probes[:, None, None, 2:4]))

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from vinbatch.motion.blind import dense_flow, prefilled
-from vinbatch.motion.warping import grid
+from vinbatch.imaging.warping import pixel_grid
+from vinbatch.motion.dense import dense_flow, fill_grey
 
 _WINDOW = 17, 17
 # Where a mismatch cannot be measured, it is taken to be this many grey levels, with this weight.
@@ -21,7 +21,7 @@ def rough_flows(
     With a `pan`, a second search sets out from that step. A subject that the camera follows stays
     nearly at rest, so the second counts only where it fits far better.
     """
-    filled = list(map(prefilled, greys, holes))
+    filled = list(map(fill_grey, greys, holes))
     flows = [dense_flow(*filled[::order], rough=True) for order in (1, -1)]
     if pan is not None:
         for flow, order in zip(flows, (1, -1), strict=True):
@@ -33,7 +33,7 @@ def rough_flows(
 
 def _mismatch(greys: Sequence[np.ndarray], holes: Sequence[np.ndarray], flow: np.ndarray) -> np.ndarray:
     """Return the mean difference round each pixel, over what both pictures show."""
-    ends = flow + grid(*flow.shape[:2])
+    ends = flow + pixel_grid(*flow.shape[:2])
     shown = cv2.remap((~holes[1]).view(np.uint8), ends, None, cv2.INTER_NEAREST) * ~holes[0]
     errors = cv2.absdiff(greys[0], cv2.remap(greys[1], ends, None, cv2.INTER_LINEAR)) * shown
     total, share = (cv2.boxFilter(image, cv2.CV_32F, _WINDOW) for image in (errors, shown))

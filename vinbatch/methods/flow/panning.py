@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from vinbatch.media.picture import Picture
-from vinbatch.motion.blind import prefilled
+from vinbatch.motion.dense import fill_grey
 
 _STEP = 2  # working pixels between the samples read; a glance averages two of them each way
 _SMALLEST_SIDE = 16
@@ -17,7 +17,7 @@ def glance(picture: Picture, hole: np.ndarray, scale: int) -> np.ndarray:
     grey = Picture(picture.layout, tuple(plane[lattice].copy() for plane in picture.planes)).grey8()
     height, width = grey.shape
     hidden = hole[::_STEP, ::_STEP][:height, :width]
-    return cv2.pyrDown(prefilled(grey, hidden)).astype(np.float32)
+    return cv2.pyrDown(fill_grey(grey, hidden)).astype(np.float32)
 
 
 def pan_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:

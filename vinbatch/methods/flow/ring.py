@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
+from vinbatch.imaging.poisson import PoissonSolver, edge_minimum, forward_differences
+from vinbatch.imaging.resize import downscale_planes, max_pool_exact
 from vinbatch.kernels.table import Backend
 from vinbatch.methods.flow.candidates import Candidate
-from vinbatch.methods.flow.scale import reduced, touched
 from vinbatch.methods.flow.sheet import Sheet
-from vinbatch.motion.springs import Springs, differences, lesser_end
 
 _GRIP = 0.6  # the higher, the less far along the ring a mismatch is felt
 _UNCHECKED = 0.02  # weight of the assumption that a candidate is half as wrong as a flat fill
@@ -22,7 +22,7 @@ def mismatches(
     tallies = [_tally(sheet, known, sheet.ring)]
     tallies += [_tally(sheet, each.values - known, sheet.ring & (each.weight > 0)) for each in candidates]
     load = np.concatenate(tallies)
-    spread = Springs(backend, touched(sheet.domain, 2 * sheet.scale), load[1]).solve(load)
+    spread = PoissonSolver(backend, max_pool_exact(sheet.domain, 2 * sheet.scale), load[1]).solve(load)
     sums, counts = np.maximum(spread[::2], 0), np.maximum(spread[1::2], 0)
     errors = (sums[1:] + _UNCHECKED * sums[0] / 2) / (counts[1:] + _UNCHECKED)
     return [cv2.resize(error, sheet.shape[::-1]) for error in (sums[0], *errors)]
@@ -30,6 +30,6 @@ def mismatches(
 
 def _tally(sheet: Sheet, image: np.ndarray, where: np.ndarray) -> np.ndarray:
     """Return the weighted sum of an image's squared slopes, and the weight, at half the working size."""
-    weights = lesser_end(~touched(~where, sheet.scale)) * (_GRIP / np.maximum(sheet.distance, 1))
-    squares = np.square(differences(reduced(image, sheet.scale))).mean(axis=1) * weights
-    return reduced(np.stack([squares[0] + squares[1], weights[0] + weights[1]]), 2)
+    weights = edge_minimum(~max_pool_exact(~where, sheet.scale)) * (_GRIP / np.maximum(sheet.distance, 1))
+    squares = np.square(forward_differences(downscale_planes(image, sheet.scale))).mean(axis=1) * weights
+    return downscale_planes(np.stack([squares[0] + squares[1], weights[0] + weights[1]]), 2)

@@ -5,12 +5,12 @@ from itertools import pairwise
 import cv2
 import numpy as np
 
+from vinbatch.imaging.regions import downscale_rect, scale_rect
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.reference.tracing import PHASES, TAPS, sample
 from vinbatch.kernels.table import Backend
 from vinbatch.media.picture import Picture
 from vinbatch.methods.base import Clip
-from vinbatch.methods.flow.scale import covering, scaled
 
 _CHROMA_GRID = 4  # crops start on the grid of any subsampling
 
@@ -30,7 +30,7 @@ def footprint(points: np.ndarray, outer: Rect) -> Rect:
     left, right = (min(max(x, 0), outer.width - 1) for x in (left, left + width))
     top, bottom = (min(max(y, 0), outer.height - 1) for y in (top, top + height))
     box = Rect(left, top, right, bottom).padded(TAPS // 2 + 1)
-    return scaled(covering(box, _CHROMA_GRID), _CHROMA_GRID) & outer
+    return scale_rect(downscale_rect(box, _CHROMA_GRID), _CHROMA_GRID) & outer
 
 
 def sample_picture(

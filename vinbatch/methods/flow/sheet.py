@@ -9,11 +9,11 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from vinbatch.imaging.regions import dilate, downscale_rect, image_rect, scale_rect, split_holes
+from vinbatch.imaging.resize import max_pool_exact, repeat_pixels
 from vinbatch.job.geometry import Rect
 from vinbatch.media.picture import Picture
 from vinbatch.methods.base import Fill
-from vinbatch.methods.flow.scale import covering, enlarged, scaled, touched
-from vinbatch.methods.holes import frame_of, grown, pieces
 
 # In working pixels.
 _RING = 3
@@ -52,8 +52,10 @@ class Sheet:
 
     def __init__(self, mask: np.ndarray, scale: int) -> None:
         self.scale = scale
-        found = sorted(pieces(mask, gap=(_RING + 1) * scale), key=lambda piece: -piece[0].height)
-        rects = [scaled(covering(box, scale).padded(_RING), scale) & frame_of(mask) for box, _ in found]
+        found = sorted(split_holes(mask, gap=(_RING + 1) * scale), key=lambda piece: -piece[0].height)
+        rects = [
+            scale_rect(downscale_rect(box, scale).padded(_RING), scale) & image_rect(mask) for box, _ in found
+        ]
         places, self.shape = _pack(rects, 2 * scale)
         self.hole, known = np.zeros((2, *self.shape), bool)
         self._tile_of = np.zeros(self.shape, np.int32)
@@ -65,22 +67,22 @@ class Sheet:
             self._tile_of[place.slices] = index
             shared = np.count_nonzero(mask[rect.slices]) > np.count_nonzero(own)
             self.tiles.append(Tile(rect, place, bool(shared)))
-        self.squares = touched(self.hole, scale)
+        self.squares = max_pool_exact(self.hole, scale)
         self.distance, nearest = cv2.distanceTransformWithLabels(
             (~self.squares).view(np.uint8), cv2.DIST_L2, 3, labelType=cv2.DIST_LABEL_PIXEL
         )
-        self.ring = known & enlarged(self.distance <= _RING, scale)
+        self.ring = known & repeat_pixels(self.distance <= _RING, scale)
         self.domain = self.ring | self.hole
         rows, columns = np.nonzero(self.squares)
         self.points = self._in_picture((rows * self.shape[1] + columns) * scale).astype(np.float32) / scale
         self.members = np.flatnonzero(self.domain)
-        self.owners = enlarged(nearest, scale).take(self.members).astype(np.intp) - 1
+        self.owners = repeat_pixels(nearest, scale).take(self.members).astype(np.intp) - 1
         self.positions = self._in_picture(self.members).astype(np.float32)
 
     @cached_property
     def narrow(self) -> np.ndarray:
         """Where the hole is a mere line or speck."""
-        return ~enlarged(grown(~grown(~self.squares, _NARROW), _NARROW + _RING), self.scale)
+        return ~repeat_pixels(dilate(~dilate(~self.squares, _NARROW), _NARROW + _RING), self.scale)
 
     def _in_picture(self, indices: np.ndarray) -> np.ndarray:
         """Return the (N, 2) positions x, y in the picture of flat indices into the sheet."""
@@ -102,7 +104,7 @@ class Sheet:
     def without_slivers(self, mask: np.ndarray) -> np.ndarray:
         """Return the part of a mask that is in the hole, without what is too narrow to have texture."""
         mask, radius = mask & self.hole, _SLIVER * self.scale
-        return grown(~grown(~mask, radius), radius) if mask.any() else mask
+        return dilate(~dilate(~mask, radius), radius) if mask.any() else mask
 
     def fills(self, image: np.ndarray) -> list[Fill]:
         canvas = cv2.merge(list(image)).reshape(*self.shape, -1)
@@ -116,7 +118,8 @@ class Sheet:
 def _pack(rects: list[Rect], unit: int) -> tuple[list[Rect], tuple[int, int]]:
     """Put rectangles on shelves, at multiples of `unit` and that far apart. Return places and size."""
     slots = [
-        scaled(covering(Rect(0, 0, rect.width + unit, rect.height + unit), unit), unit) for rect in rects
+        scale_rect(downscale_rect(Rect(0, 0, rect.width + unit, rect.height + unit), unit), unit)
+        for rect in rects
     ]
     area = sum(slot.width * slot.height for slot in slots)
     limit = max(int(area**0.5), *(slot.width for slot in slots))

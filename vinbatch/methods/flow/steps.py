@@ -9,6 +9,16 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from vinbatch.imaging.poisson import harmonic_fill
+from vinbatch.imaging.regions import (
+    bounding_rect,
+    dilate,
+    downscale_rect,
+    merge_rects,
+    scale_rect,
+    uncrop_rect,
+)
+from vinbatch.imaging.resize import downscale_factor, downscale_planes, max_pool_exact, pad_to_rect
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.reference.tracing import CELL, PATCH
 from vinbatch.kernels.table import Backend, DeviceArray
@@ -16,11 +26,14 @@ from vinbatch.media.window import Recent
 from vinbatch.methods.base import Clip
 from vinbatch.methods.flow.guesses import rough_flows
 from vinbatch.methods.flow.panning import glance, pan_between
-from vinbatch.methods.flow.scale import covering, extended, placed, reduced, scale_of, scaled, touched
-from vinbatch.methods.holes import bounds, grown, merged
-from vinbatch.motion.completion import harmonic
-from vinbatch.motion.layers import dominant_flow, local_flow, with_second_layer
-from vinbatch.motion.matching import Matches, blanked, match_cells
+from vinbatch.motion.blocks import (
+    BlockMatches,
+    complete_local_flow,
+    fit_dominant_flow,
+    mark_hole,
+    match_cells,
+    snap_to_second_layer,
+)
 
 # Distances in cells.
 _SEARCH_MARGIN = 14  # of the crop in which motion is looked for
@@ -64,8 +77,8 @@ class Steps:
 
     def __init__(self, clip: Clip) -> None:
         self._clip = clip
-        self.scale = scale_of(clip.rect)
-        self._grid = covering(clip.rect, CELL * self.scale)
+        self.scale = downscale_factor(clip.rect)
+        self._grid = downscale_rect(clip.rect, CELL * self.scale)
         self.nowhere = clip.backend.zeros((self._grid.height, self._grid.width), bool)
         self.covers = Recent(self._cover)
         self._pairs = Recent(self._pair)
@@ -80,14 +93,14 @@ class Steps:
         self._glances.forget(before)
 
     def _cover(self, frame: int) -> Cover:
-        working, hole = covering(self._clip.rect, self.scale), self._clip.hole(frame)
+        working, hole = downscale_rect(self._clip.rect, self.scale), self._clip.hole(frame)
         small = np.zeros((working.height, working.width), bool)
         if hole is not None:
-            squares = covering(bounds(hole), self.scale)
-            rect = scaled(squares, self.scale)
-            small[squares.slices] = touched(extended(hole[rect.slices], rect), self.scale)
-        whole = extended(small, scaled(self._grid, CELL))
-        return Cover(whole, touched(whole, CELL), self._clip.backend.upload(grown(small, 1)))
+            squares = downscale_rect(bounding_rect(hole), self.scale)
+            rect = scale_rect(squares, self.scale)
+            small[squares.slices] = max_pool_exact(pad_to_rect(hole[rect.slices], rect), self.scale)
+        whole = pad_to_rect(small, scale_rect(self._grid, CELL))
+        return Cover(whole, max_pool_exact(whole, CELL), self._clip.backend.upload(dilate(small, 1)))
 
     def _pair(self, frame: int) -> tuple[Step, Step]:
         clip, frames = self._clip, (frame, frame + 1)
@@ -97,7 +110,7 @@ class Steps:
             pan = self._pan(frames) if holes.any() and not clip.flows else None
             for region in _regions(holes, pan):
                 crops = [self._crop(number, region) for number in frames]
-                pictures = [blanked(crop.grey, crop.hole) for crop in crops]
+                pictures = [mark_hole(crop.grey, crop.hole) for crop in crops]
                 guesses = self._shared_flows(frames, region) if clip.flows else _rough_flows(crops, pan)
                 there.add(region, crops[0], pictures, guesses[0])
                 back.add(region, crops[1], pictures[::-1], guesses[1])
@@ -109,12 +122,12 @@ class Steps:
         return pan if np.abs(pan).max() > _FAST * CELL else None
 
     def _crop(self, frame: int, region: Rect) -> _Crop:
-        cover, rect = self.covers[frame], scaled(region, CELL * self.scale)
+        cover, rect = self.covers[frame], scale_rect(region, CELL * self.scale)
         inside = rect & self._clip.rect
         picture, place = self._clip.excerpt(frame, inside)
-        grey = extended(picture.grey8(inside.within(place)), rect)
-        hole = cover.hole[scaled(region, CELL).slices]
-        return _Crop(reduced(grey, self.scale), hole, cover.cells[region.slices])
+        grey = pad_to_rect(picture.grey8(inside.within(place)), rect)
+        hole = cover.hole[scale_rect(region, CELL).slices]
+        return _Crop(downscale_planes(grey, self.scale), hole, cover.cells[region.slices])
 
     def _shared_flows(self, frames: tuple[int, int], region: Rect) -> list[np.ndarray]:
         """Return the detectors' flow, both ways, for each cell of the region."""
@@ -144,29 +157,29 @@ class _Assembly:
         """Measure and complete the flow from the first of two blanked pictures to the second."""
         if not crop.cells.any():
             return
-        guess = harmonic(guess, ~touched(~crop.hole, CELL))
+        guess = harmonic_fill(guess, ~max_pool_exact(~crop.hole, CELL))
         zone = _wide_zone(crop.cells)
-        domain = grown(crop.cells, _THIN_BAND) | zone
+        domain = dilate(crop.cells, _THIN_BAND) | zone
         matches = match_cells(pictures[0], pictures[1], guess, domain, self._backend)
-        box = bounds(domain)
-        place = placed(box, region)
-        matches = Matches(*(field[..., *box.slices] for field in matches))
+        box = bounding_rect(domain)
+        place = uncrop_rect(box, region)
+        matches = BlockMatches(*(field[..., *box.slices] for field in matches))
         self._complete(place, matches, domain[box.slices], zone[box.slices])
         rows, columns = np.nonzero(matches.compared == PATCH**2)
         centres = (columns + place.left + 0.5) * CELL, (rows + place.top + 0.5) * CELL
         found = *matches.flow[:, rows, columns], matches.variance[rows, columns]
         self._probes.append(np.column_stack([*centres, *found]))
 
-    def _complete(self, place: Rect, matches: Matches, domain: np.ndarray, zone: np.ndarray) -> None:
-        dominant = dominant_flow(matches, zone, self._backend) if zone.any() else None
+    def _complete(self, place: Rect, matches: BlockMatches, domain: np.ndarray, zone: np.ndarray) -> None:
+        dominant = fit_dominant_flow(matches, zone, self._backend) if zone.any() else None
         if dominant is None:
-            local = layer = local_flow(matches, domain, self._backend)
+            local = layer = complete_local_flow(matches, domain, self._backend)
         elif (apart := _apart(matches, dominant) & zone).any() or (domain & ~zone).any():
-            local = local_flow(matches, domain, self._backend)
+            local = complete_local_flow(matches, domain, self._backend)
             layer = np.where(zone, dominant, local)
             foreign = apart & (np.hypot(*(matches.flow - dominant)) > _FOREIGN)
-            local = with_second_layer(local, dominant, matches, foreign, zone, self._backend)
-            self._foreign[place.slices] = grown(foreign, 2) & zone
+            local = snap_to_second_layer(local, dominant, matches, foreign, zone, self._backend)
+            self._foreign[place.slices] = dilate(foreign, 2) & zone
             self._layered = True
         else:
             local = layer = dominant
@@ -181,20 +194,20 @@ class _Assembly:
 
 def _regions(cells: np.ndarray, pan: np.ndarray | None) -> list[Rect]:
     margin = _SEARCH_MARGIN + (0 if pan is None else int(np.abs(pan).max() / CELL))
-    _, _, boxes, _ = cv2.connectedComponentsWithStats(grown(cells, margin).view(np.uint8))
-    return merged([Rect(x, y, x + width, y + height) for x, y, width, height, _ in boxes[1:].tolist()])
+    _, _, boxes, _ = cv2.connectedComponentsWithStats(dilate(cells, margin).view(np.uint8))
+    return merge_rects([Rect(x, y, x + width, y + height) for x, y, width, height, _ in boxes[1:].tolist()])
 
 
 def _wide_zone(cells: np.ndarray) -> np.ndarray:
     """Return the wide holes, each with its band."""
-    cores = ~grown(~cells, _WIDE_RADIUS)
+    cores = ~dilate(~cells, _WIDE_RADIUS)
     if not cores.any():
         return cores
     _, labels = cv2.connectedComponents(np.ascontiguousarray(cells).view(np.uint8))
-    return grown(np.isin(labels, np.unique(labels[cores])), _WIDE_BAND)
+    return dilate(np.isin(labels, np.unique(labels[cores])), _WIDE_BAND)
 
 
-def _apart(matches: Matches, layer: np.ndarray) -> np.ndarray:
+def _apart(matches: BlockMatches, layer: np.ndarray) -> np.ndarray:
     """Return the groups of cells that clearly do not belong to a layer."""
-    apart = (np.hypot(*(matches.flow - layer)) > 0.7) & (matches.misfit(layer) > 4)
+    apart = (np.hypot(*(matches.flow - layer)) > 0.7) & (matches.relative_error(layer) > 4)
     return cv2.medianBlur(apart.view(np.uint8), 3) > 0

@@ -2,12 +2,11 @@
 
 import numpy as np
 
+from vinbatch.imaging.regions import bounding_rect, uncrop_rect
 from vinbatch.media.picture import Picture
 from vinbatch.methods.base import Clip
 from vinbatch.methods.exemplar.still import fill_still
-from vinbatch.methods.flow.scale import placed
 from vinbatch.methods.flow.sheet import Sheet
-from vinbatch.methods.holes import bounds
 
 _SOURCE_MARGIN = 32, 96  # working pixels searched round a gap: as far as it is deep, within these bounds
 _PATCH_RADIUS = 4
@@ -24,13 +23,13 @@ def synthesise(
         own = missing[place.slices]
         if not own.any():
             continue
-        depth = own.sum() / max(bounds(own).width, bounds(own).height)
+        depth = own.sum() / max(bounding_rect(own).width, bounding_rect(own).height)
         margin = int(np.clip(depth, *np.multiply(_SOURCE_MARGIN, sheet.scale)))
-        box = placed(bounds(own), tile)
+        box = uncrop_rect(bounding_rect(own), tile)
         rect = box.padded(margin) & clip.rect
         unknown = gaps.paste(np.zeros((rect.height, rect.width, 1), bool), rect)[..., 0]
         hole = np.zeros_like(unknown)
-        hole[box.within(rect).slices] = own[bounds(own).slices]
+        hole[box.within(rect).slices] = own[bounding_rect(own).slices]
         filled = fill_still(
             pixels.paste(picture.canvas(rect), rect),
             hole,

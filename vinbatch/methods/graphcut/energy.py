@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vinbatch.imaging.regions import dilate
+from vinbatch.imaging.resize import downscale_matrix, max_pool
+from vinbatch.imaging.warping import is_inside, sample_points, transform_points
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.graphcut.expansion import Lattice, lengths
-from vinbatch.methods.holes import grown
 from vinbatch.methods.sources import flicker
-from vinbatch.motion.planes import Plane, Planes
-from vinbatch.motion.previews import Preview, inside, look_up, moved, shrinking, shrunk_mask
+from vinbatch.motion.proxy import Proxy
+from vinbatch.motion.registration import RegionHomography, RegionRegistration
 
 _MOST_CELLS = 4000  # larger holes are labelled in coarser cells
 _RING = 2  # cells round the hole, where a label can be compared with the frame itself
@@ -28,8 +30,8 @@ class Cells:
 
     def __init__(self, rect: Rect, hole: np.ndarray, smallest: int) -> None:
         self.size = max(smallest, math.ceil((np.count_nonzero(hole) / _MOST_CELLS) ** 0.5))
-        inner = shrunk_mask(hole, self.size)
-        self.lattice = Lattice(grown(inner, _RING))
+        inner = max_pool(hole, self.size)
+        self.lattice = Lattice(dilate(inner, _RING))
         self.ring = ~inner[self.lattice.mask]
         self.in_crop = self.lattice.positions * self.size + (self.size - 1) / 2
         self.centres = self.in_crop + rect[:2]
@@ -49,11 +51,13 @@ class Candidate(NamedTuple):
     foreign: np.ndarray  # shows a region that moves by another homography
 
 
-def candidate(cells: Cells, frame: int, source: Preview, plane: Plane, planes: Planes) -> Candidate:
-    places = moved(cells.centres, shrinking(source.factor) @ plane.matrix)
-    colours = look_up(source.rgb, places).astype(np.float32)
-    seen = inside(places, source.hole.shape)
-    seen &= look_up(source.clearance, places) > 2 + cells.size / source.factor / 2
+def candidate(
+    cells: Cells, frame: int, source: Proxy, plane: RegionHomography, planes: RegionRegistration
+) -> Candidate:
+    places = transform_points(cells.centres, downscale_matrix(source.factor) @ plane.matrix)
+    colours = sample_points(source.rgb, places).astype(np.float32)
+    seen = is_inside(places, source.hole.shape)
+    seen &= sample_points(source.hole_distance, places) > 2 + cells.size / source.factor / 2
     foreign = np.zeros_like(seen)
     if len(plane.regions) < planes.region_count:
         foreign = ~np.isin(planes.region_of(cells.lattice.smoothed(colours, 2)), plane.regions)

@@ -7,15 +7,16 @@ import cv2
 import numpy as np
 from pydantic import Field
 
+from vinbatch.imaging.regions import dilate
+from vinbatch.imaging.warping import sample_points, transform_points
 from vinbatch.job.geometry import Rect
 from vinbatch.media.window import Recent
 from vinbatch.methods.base import Clip, Context, Method, Repair
 from vinbatch.methods.graphcut.energy import Candidate, Cells, candidate, energy
 from vinbatch.methods.graphcut.expansion import cheapest_labels
-from vinbatch.methods.holes import grown
 from vinbatch.methods.sources import Collage, Source, in_turn, previews_of, registered, sides
-from vinbatch.motion.planes import Planes
-from vinbatch.motion.previews import Preview, look_up, moved
+from vinbatch.motion.proxy import Proxy
+from vinbatch.motion.registration import RegionRegistration
 
 
 class GraphCut(Method):
@@ -33,24 +34,26 @@ class GraphCut(Method):
         return Context(self.reach, self.reach)
 
     def repair(self, clip: Clip) -> Iterator[Repair]:
-        previews = previews_of(clip)
+        proxies = previews_of(clip)
         return in_turn(
-            clip, lambda frame: previews.forget(frame - self.reach), partial(self._propose, previews)
+            clip, lambda frame: proxies.forget(frame - self.reach), partial(self._propose, proxies)
         )
 
-    def _propose(self, previews: Recent[Preview], collage: Collage, past: Source | None) -> None:
+    def _propose(self, proxies: Recent[Proxy], collage: Collage, past: Source | None) -> None:
         clip, frame = collage.clip, collage.frame
-        cells = Cells(collage.rect, collage.hole, previews[frame].factor)
+        cells = Cells(collage.rect, collage.hole, proxies[frame].factor)
         with clip.clock.stage("flow", frame):
-            candidates = self._candidates(clip, previews, frame, collage.rect, cells)
+            candidates = self._candidates(clip, proxies, frame, collage.rect, cells)
         if not candidates:
             return
         guide = Collage(clip, frame, collage.rect)
         step = candidates[0].matrix if candidates[0].frame == frame - 1 else None
         if past and past.hole is not None and step is not None:
-            places = moved(guide.points + guide.rect[:2], step)
-            guide.take(past, step, look_up(grown(past.hole, 2).view(np.uint8), places, cv2.INTER_NEAREST) > 0)
-        colours = look_up(clip.layout.to_rgb8(guide.completed()[0]), cells.in_crop).astype(np.float32)
+            places = transform_points(guide.points + guide.rect[:2], step)
+            guide.take(
+                past, step, sample_points(dilate(past.hole, 2).view(np.uint8), places, cv2.INTER_NEAREST) > 0
+            )
+        colours = sample_points(clip.layout.to_rgb8(guide.completed()[0]), cells.in_crop).astype(np.float32)
         costs, painted = energy(cells, candidates, colours, self.guide, self.alpha)
         labels = cheapest_labels(cells.lattice, costs, painted, self.alpha / cells.size, self.iterations)
         chosen = labels[cells.of_pixels(collage.points)]
@@ -61,13 +64,13 @@ class GraphCut(Method):
             collage.take(past, step)
 
     def _candidates(
-        self, clip: Clip, previews: Recent[Preview], frame: int, rect: Rect, cells: Cells
+        self, clip: Clip, proxies: Recent[Proxy], frame: int, rect: Rect, cells: Cells
     ) -> list[Candidate]:
-        planes = Planes(previews[frame], rect, self.regions)
+        planes = RegionRegistration(proxies[frame], rect, self.regions)
         found = [
-            candidate(cells, other, previews[other], plane, planes)
+            candidate(cells, other, proxies[other], plane, planes)
             for side in sides(clip, frame, self.frames, self.reach)
-            for other, own in registered(planes, previews, frame, side)
+            for other, own in registered(planes, proxies, frame, side)
             for plane in own
         ]
         return [each for each in found if each.frame == frame - 1 or (each.seen & ~cells.ring).any()]

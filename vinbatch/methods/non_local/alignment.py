@@ -7,10 +7,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from vinbatch.imaging.regions import bounding_rect, dilate
+from vinbatch.imaging.warping import translation_matrix
 from vinbatch.job.geometry import Rect
-from vinbatch.methods.holes import bounds, grown
 from vinbatch.methods.non_local.footage import Footage, Window
-from vinbatch.motion.previews import translation
 
 _CUBIC_REACH = 2
 
@@ -36,7 +36,7 @@ class Alignment:
         extent = self._extent(to_middle, window.margin)
         self._size = extent.width, extent.height
         self._to_volume = {
-            frame: translation(-extent.left, -extent.top) @ to_middle[frame] for frame in to_middle
+            frame: translation_matrix(-extent.left, -extent.top) @ to_middle[frame] for frame in to_middle
         }
 
     def volumes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -76,7 +76,7 @@ class Alignment:
     def _extent(self, to_middle: dict[int, np.ndarray], margin: int) -> Rect:
         """Return the part of the middle frame's plane that has the holes and their surroundings."""
         boxes = [
-            _image_of(bounds(hole), to_middle[frame] @ translation(*self._core[:2]))
+            _image_of(bounding_rect(hole), to_middle[frame] @ translation_matrix(*self._core[:2]))
             for frame, hole in self._holes.items()
         ]
         pictures = [_image_of(self._footage.clip.rect, matrix) for matrix in to_middle.values()]
@@ -89,7 +89,7 @@ class Alignment:
     def _warped(
         self, image: np.ndarray, frame: int, rect: Rect, interpolation: int, outside: int | None = None
     ) -> np.ndarray:
-        matrix = (self._to_volume[frame] @ translation(rect.left, rect.top))[:2]
+        matrix = (self._to_volume[frame] @ translation_matrix(rect.left, rect.top))[:2]
         border = cv2.BORDER_REPLICATE if outside is None else cv2.BORDER_CONSTANT
         return cv2.warpAffine(image, matrix, self._size, None, interpolation, border, [outside or 0])
 
@@ -100,7 +100,7 @@ class Alignment:
         return pixels, points, np.clip(np.rint(points), 0, np.subtract(self._size, 1)).astype(int)
 
     def _origins(self, frame: int, sources: np.ndarray) -> _Copies:
-        pixels, points, voxels = self._placed(frame, grown(self._holes[frame], 1))
+        pixels, points, voxels = self._placed(frame, dilate(self._holes[frame], 1))
         chosen = sources[frame - self._frames[0], voxels[:, 1], voxels[:, 0]]
         found = chosen >= 0
         index, y, x = np.unravel_index(chosen[found], sources.shape)
@@ -112,7 +112,7 @@ class Alignment:
         points = _applied(np.linalg.inv(self._to_volume[frame]), points) - rect[:2]
         x, y = np.clip(np.rint(points), 0, (rect.width - 1, rect.height - 1)).astype(int).T
         values = canvas[y, x]
-        between = (np.abs(points - np.rint(points)).max(axis=1) > 0.01) & ~grown(hole, _CUBIC_REACH)[y, x]
+        between = (np.abs(points - np.rint(points)).max(axis=1) > 0.01) & ~dilate(hole, _CUBIC_REACH)[y, x]
         if between.any():
             values[between] = _cubic(canvas, points[between])
         return values

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from vinbatch.imaging.warping import translation_matrix
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.base import Clip
-from vinbatch.motion.previews import translation
 from vinbatch.motion.registration import register
 
 _MARGIN = 64
@@ -47,7 +47,7 @@ class CameraPath:
         corners = np.array([(x, y, 1) for x in (0, rect.width) for y in (0, rect.height)])
         if np.abs(corners @ step.T - corners).max() <= _STILL:
             return np.eye(3)
-        return translation(rect.left, rect.top) @ step @ translation(-rect.left, -rect.top)
+        return translation_matrix(rect.left, rect.top) @ step @ translation_matrix(-rect.left, -rect.top)
 
 
 def _extended(transform: np.ndarray, step: np.ndarray) -> np.ndarray:

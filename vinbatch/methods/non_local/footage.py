@@ -5,10 +5,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from vinbatch.imaging.poisson import match_rim
+from vinbatch.imaging.regions import bounding_rect, image_rect, outer_rim, split_holes
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.base import Clip, Fill
-from vinbatch.methods.exemplar.tone import levelled, rim_of
-from vinbatch.methods.holes import bounds, frame_of, pieces
 
 _LEAST_MARGIN = 48
 _MARGIN_PER_DEPTH = 4
@@ -59,7 +59,7 @@ class Footage:
         What it gets wrong on the rim is spread inward and taken off, so that no seam shows.
         """
         canvas, hole = self.canvas(frame, rect), self.hole(frame, rect)
-        canvas[hole] = levelled(proposal, canvas, rim_of(hole))[hole]
+        canvas[hole] = match_rim(proposal, canvas, outer_rim(hole))[hole]
         self.fills[frame].append(Fill(rect, canvas))
 
     def _given_hole(self, frame: int, rect: Rect) -> np.ndarray:
@@ -77,13 +77,13 @@ class Footage:
 def windows(hole: np.ndarray) -> list[Window]:
     """Cover a mask with windows. Long or scattered holes are cut into tiles, which bounds memory."""
     found = []
-    for box, own in pieces(hole, gap=2 * _LEAST_MARGIN):
+    for box, own in split_holes(hole, gap=2 * _LEAST_MARGIN):
         margin = max(_LEAST_MARGIN, _MARGIN_PER_DEPTH * depth_of(own))
-        for tile in _tiles(frame_of(own), max(_TILE, 3 * margin)):
-            tight = bounds(own[tile.slices])
+        for tile in _tiles(image_rect(own), max(_TILE, 3 * margin)):
+            tight = bounding_rect(own[tile.slices])
             if not tight.empty:
                 core = _moved(tight, box.left + tile.left, box.top + tile.top)
-                found.append(Window(core.padded(1) & frame_of(hole), margin))
+                found.append(Window(core.padded(1) & image_rect(hole), margin))
     return found
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from vinbatch.imaging.regions import dilate
 from vinbatch.kernels.reference.patchmatch import CHANNELS, VALUED
-from vinbatch.methods.holes import grown
 from vinbatch.methods.non_local.footage import depth_of
 
 _FEWEST_SOURCES = 64  # a level with fewer has nothing to choose from
@@ -100,7 +100,7 @@ def _fitting_radii(known: np.ndarray, settings: Settings) -> tuple[int, int]:
 def _texture(rgb: np.ndarray, known: np.ndarray, side: int, weight: float) -> np.ndarray:
     """Return (H, W, 2) uint8: the local mean of the absolute x and y derivatives, times sqrt(weight)."""
     grey = cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY)
-    valid = np.invert(grown(~known, 1)).astype(np.float32)
+    valid = np.invert(dilate(~known, 1)).astype(np.float32)
     share = cv2.blur(valid, (side, side)) + np.float32(1e-6)
     features = []
     for across in (1, 0):
@@ -135,7 +135,7 @@ def _usable(known: np.ndarray, radius: int, frame_radius: int) -> np.ndarray:
 
 
 def _grown(masks: np.ndarray, radius: int, frame_radius: int) -> np.ndarray:
-    masks = np.stack([grown(mask, radius) for mask in masks])
+    masks = np.stack([dilate(mask, radius) for mask in masks])
     for _ in range(frame_radius):
         masks[1:] |= masks[:-1].copy()
         masks[:-1] |= masks[1:].copy()

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from vinbatch.imaging.regions import image_rect
+from vinbatch.imaging.resize import upscale_rect
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.base import Clip, Fill
-from vinbatch.methods.holes import frame_of
 from vinbatch.methods.objects.occlusion import Placement, bridge, course, usable_templates
 from vinbatch.methods.objects.tracks import Sighting, Track, Tracker
 from vinbatch.methods.sources import Source
-from vinbatch.motion.previews import stretched
 
 _RIM = 2  # pixels of a preview kept round a template, for its soft edge
 
@@ -63,21 +63,21 @@ class Cast:
         whole = {each.frame for each in templates}
         half = np.max([(each.rect.width, each.rect.height) for each in templates], axis=0) / 2 + _RIM
         for frame, centre in zip(frames, course(templates, frames), strict=True):
-            hole, centre = self._tracker.previews[frame].hole, centre - self._tracker.origins[frame]
-            box = Rect(*np.rint([*(centre - half), *(centre + half)]).astype(int).tolist()) & frame_of(hole)
+            hole, centre = self._tracker.proxies[frame].hole, centre - self._tracker.origins[frame]
+            box = Rect(*np.rint([*(centre - half), *(centre + half)]).astype(int).tolist()) & image_rect(hole)
             if frame in whole or box.empty or not hole[box.slices].any():
                 return range(frames.start, frame)
         return frames
 
     def _cut(self, frame: int, placement: Placement) -> Cutout:
         template, origins = placement.template, self._tracker.origins
-        factor = self._tracker.previews[frame].factor
+        factor = self._tracker.proxies[frame].factor
         box = Rect(*(edge * factor for edge in template.rect.padded(_RIM)))
         rect = box & self._clip.rect
         canvas, hole = Source.of(self._clip, template.frame).crop(rect)
         shift = (placement.centre - origins[frame] - template.centre + origins[template.frame]) * factor
         across, down = np.rint(shift).astype(int).tolist()
-        matte = stretched(_matte(template), factor, rect.within(box)) * ~hole
+        matte = upscale_rect(_matte(template), factor, rect.within(box)) * ~hole
         return Cutout(rect.within(Rect(-across, -down, 0, 0)), canvas, matte)
 
 

@@ -8,8 +8,9 @@ import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from vinbatch.imaging.resize import downscale
+from vinbatch.imaging.warping import translation_matrix
 from vinbatch.methods.objects.tracks import Sighting, Tracker
-from vinbatch.motion.previews import shrunk, translation
 
 _LONGEST_SIDE = 48
 
@@ -27,7 +28,7 @@ class Templates:
         size = 2 * np.abs(spans).max(axis=(0, 1)) + 2
         self._factor = int(np.ceil(size.max() / _LONGEST_SIDE))
         self._size = np.ceil(size / self._factor).astype(int) * self._factor
-        self._coarse = np.array([shrunk(self._template(each), self._factor).ravel() for each in sightings])
+        self._coarse = np.array([downscale(self._template(each), self._factor).ravel() for each in sightings])
 
     def mutual(self) -> np.ndarray:
         """Return the dissimilarity of each template to each other, over the object's area."""
@@ -50,7 +51,7 @@ class Templates:
         factor = self._factor
         observed, area = self._observed(sighting, centre, self._size + 2 * reach * factor)
         width, height = self._size // factor
-        windows = sliding_window_view(shrunk(observed, factor), (height, width, 3))
+        windows = sliding_window_view(downscale(observed, factor), (height, width, 3))
         costs = (windows.reshape(-1, height * width * 3) @ self._coarse.T * factor**2 + area) / self.area
         shifts = np.column_stack(np.divmod(costs.argmin(axis=0), 2 * reach + 1))[:, ::-1] - reach
         return costs.min(axis=0), centre + shifts * factor
@@ -69,16 +70,16 @@ class Templates:
 
     def _images(self, sighting: Sighting, centre: np.ndarray, size: np.ndarray) -> list[np.ndarray]:
         """Return a sighting's mask, its frame's grey levels and what is not hole, in a box round `centre`."""
-        own = self._tracker.previews[sighting.frame]
+        own = self._tracker.proxies[sighting.frame]
         corner = centre - self._tracker.origins[sighting.frame] - (size - 1) / 2
 
         def cut(image: np.ndarray, start: np.ndarray) -> np.ndarray:
-            boxed = cv2.warpAffine(image, translation(*-start)[:2], size.tolist())
+            boxed = cv2.warpAffine(image, translation_matrix(*-start)[:2], size.tolist())
             return boxed.astype(np.float32) / 255
 
         white = np.uint8(255)
         return [
             cut(sighting.mask * white, corner - sighting.rect[:2]),
             cut(own.grey, corner),
-            cut((own.clearance > 1) * white, corner),
+            cut((own.hole_distance > 1) * white, corner),
         ]

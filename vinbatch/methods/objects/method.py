@@ -9,15 +9,15 @@ import cv2
 import numpy as np
 from pydantic import Field, field_validator
 
+from vinbatch.imaging.regions import dilate
+from vinbatch.imaging.resize import upscale_rect
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.base import Clip, Context, Method, Repair
-from vinbatch.methods.holes import grown
 from vinbatch.methods.objects.cast import Cast
 from vinbatch.methods.objects.tracks import Tracker
 from vinbatch.methods.sources import Collage, Source, in_turn, previews_of, registered, sides
-from vinbatch.motion.backdrop import BACKDROP_PIXELS
-from vinbatch.motion.planes import Planes
-from vinbatch.motion.previews import stretched
+from vinbatch.motion.background import BACKGROUND_PROXY_PIXELS
+from vinbatch.motion.registration import RegionRegistration
 
 _BACKGROUND_FRAMES = 7  # on each side
 _TOLERANCE = 0.05  # a frame that misses the hole's rim by more is not aligned with it
@@ -43,7 +43,7 @@ class ObjectBased(Method):
         return Context(self.reach, self.reach)
 
     def repair(self, clip: Clip) -> Iterator[Repair]:
-        tracker = Tracker(previews_of(clip, BACKDROP_PIXELS), clip.frames.start)
+        tracker = Tracker(previews_of(clip, BACKGROUND_PROXY_PIXELS), clip.frames.start)
         cast = Cast(clip, tracker, self.window)
 
         def prepare(frame: int) -> None:
@@ -60,9 +60,9 @@ class ObjectBased(Method):
         """Fill from the nearest frames that show the background, then from the previous repair."""
         clip, frame = collage.clip, collage.frame
         collage.avoid = _objects(tracker, frame, collage.rect)
-        planes = Planes(tracker.previews[frame], collage.rect, 1)
+        planes = RegionRegistration(tracker.proxies[frame], collage.rect, 1)
         both = (
-            registered(planes, tracker.previews, frame, side)
+            registered(planes, tracker.proxies, frame, side)
             for side in sides(clip, frame, _BACKGROUND_FRAMES, self.reach)
         )
         before = None
@@ -79,9 +79,9 @@ class ObjectBased(Method):
 
 def _objects(tracker: Tracker, frame: int, rect: Rect) -> np.ndarray:
     """Return the full-size mask of the objects that are followed in a frame."""
-    own = tracker.previews[frame]
+    own = tracker.proxies[frame]
     mask = np.zeros_like(own.hole)
     for track in tracker.tracks:
         if track.steps >= _FEWEST_STEPS and (sighting := track.sightings.get(frame)):
             mask[sighting.rect.slices] |= sighting.mask
-    return stretched(grown(mask, _HALO).view(np.uint8), own.factor, rect, cv2.INTER_NEAREST) > 0
+    return upscale_rect(dilate(mask, _HALO).view(np.uint8), own.factor, rect, cv2.INTER_NEAREST) > 0

@@ -8,11 +8,12 @@ from dataclasses import dataclass, field
 import cv2
 import numpy as np
 
+from vinbatch.imaging.regions import bounding_rect, dilate, image_rect
+from vinbatch.imaging.warping import transform_points
 from vinbatch.job.geometry import Rect
 from vinbatch.media.window import Recent
-from vinbatch.methods.holes import bounds, frame_of, grown
-from vinbatch.motion.backdrop import Backdrop, foreground
-from vinbatch.motion.previews import Preview, moved
+from vinbatch.motion.background import BackgroundModel, find_foreground
+from vinbatch.motion.proxy import Proxy
 
 _SMALLEST, _LARGEST = 24, 0.2  # an object's size: in pixels, and as a share of the frame
 _MOST_TRACKS = 16
@@ -70,32 +71,36 @@ class Track:
 class Tracker:
     """Segments frames in order, ahead of the one being repaired."""
 
-    def __init__(self, previews: Recent[Preview], first: int) -> None:
-        self.previews = previews
+    def __init__(self, proxies: Recent[Proxy], first: int) -> None:
+        self.proxies = proxies
         self.tracks: list[Track] = []
         self.origins = {first: np.zeros(2)}  # the world position of each frame's corner
         self.foregrounds: dict[int, np.ndarray] = {}
-        self._backdrop = Backdrop(previews)
+        self._backdrop = BackgroundModel(proxies)
         self._next = first
 
     def advance(self, frames: range, span: int) -> None:
         """Take in the rest of `frames` and forget earlier ones. Plates draw on `span` frames each way."""
         for frame in range(self._next, frames.stop):
             among = range(max(frames.start, frame - span), min(frames.stop, frame + span + 1))
-            own = self.previews[frame]
+            own = self.proxies[frame]
             if frame not in self.origins:
                 middle = np.array(own.hole.shape[::-1]) / 2
                 self.origins[frame] = (
-                    self.origins[frame - 1] + middle - moved(middle, self._backdrop.steps[frame - 1])
+                    self.origins[frame - 1]
+                    + middle
+                    - transform_points(middle, self._backdrop.steps[frame - 1])
                 )
-            self.foregrounds[frame] = foreground(own.rgb, self._backdrop.plate(frame, among), shadows=False)
+            self.foregrounds[frame] = find_foreground(
+                own.rgb, self._backdrop.plate(frame, among), shadows=False
+            )
             self._assign(frame)
         self._next = frames.stop
         self._forget(frames.start)
 
     def _forget(self, before: int) -> None:
         self._backdrop.forget(before)
-        self.previews.forget(before)
+        self.proxies.forget(before)
         by_frame: list[dict] = [self.origins, self.foregrounds, *(track.sightings for track in self.tracks)]
         for kept in by_frame:
             for frame in [frame for frame in kept if frame < before]:
@@ -104,7 +109,7 @@ class Tracker:
 
     def _assign(self, frame: int) -> None:
         """Give each blob to the track that expects it. One that two expect is neither's: they overlap."""
-        own, origin = self.previews[frame], self.origins[frame]
+        own, origin = self.proxies[frame], self.origins[frame]
         live = [track for track in self.tracks if track.missed <= _PATIENCE]
         boxes = {track: track.expected(frame, origin) for track in live}
         parts: dict[Track, list[Sighting]] = {track: [] for track in live}
@@ -120,12 +125,12 @@ class Tracker:
         for track, blobs in parts.items():
             if blobs:
                 track.add(self._joined(frame, blobs))
-            elif (box := boxes[track] & frame_of(own.hole)).empty or not own.hole[box.slices].any():
+            elif (box := boxes[track] & image_rect(own.hole)).empty or not own.hole[box.slices].any():
                 track.missed += 1
 
     def _blobs(self, frame: int) -> list[Sighting]:
         mask = self.foregrounds[frame]
-        _, labels, stats, _ = cv2.connectedComponentsWithStats(grown(mask, _JOIN).view(np.uint8))
+        _, labels, stats, _ = cv2.connectedComponentsWithStats(dilate(mask, _JOIN).view(np.uint8))
         largest = 1 + np.argsort(-stats[1:, cv2.CC_STAT_AREA], kind="stable")[: 2 * _MOST_TRACKS]
         blobs = [self._sighting(frame, mask & (labels == label)) for label in largest]
         return [blob for blob in blobs if _SMALLEST <= blob.area <= _LARGEST * mask.size]
@@ -137,13 +142,13 @@ class Tracker:
         return self._sighting(frame, mask)
 
     def _sighting(self, frame: int, mask: np.ndarray) -> Sighting:
-        own, rect = self.previews[frame], bounds(mask)
+        own, rect = self.proxies[frame], bounding_rect(mask)
         mask = mask[rect.slices].copy()
         centre = np.argwhere(mask).mean(axis=0)[::-1] + rect[:2] + self.origins[frame]
         bins = own.rgb[rect.slices][mask] // (256 // _COLOUR_LEVELS) @ _COLOUR_LEVELS ** np.arange(3)
         colours = np.bincount(bins, minlength=_COLOUR_LEVELS**3) / len(bins)
-        framed = rect.padded(1) & frame_of(own.hole) == rect.padded(1)
-        whole = framed and own.clearance[rect.slices][mask].min() > _JOIN + 1
+        framed = rect.padded(1) & image_rect(own.hole) == rect.padded(1)
+        whole = framed and own.hole_distance[rect.slices][mask].min() > _JOIN + 1
         return Sighting(frame, rect, mask, centre, colours, bool(whole))
 
 

@@ -6,12 +6,12 @@ import cv2
 import numpy as np
 from pydantic import Field
 
+from vinbatch.imaging.poisson import smooth_fill
+from vinbatch.imaging.regions import clear_outside, dilate, split_holes
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.base import Clip, Fill, Repair
 from vinbatch.methods.exemplar import Exemplar
 from vinbatch.methods.exemplar.still import fill_still
-from vinbatch.methods.exemplar.tone import smooth_fill
-from vinbatch.methods.holes import grown, only_in, pieces
 from vinbatch.methods.symmetry.outlines import open_outlines
 from vinbatch.methods.symmetry.rotation import completion, find_rotation, resampled
 
@@ -38,7 +38,7 @@ class Symmetry(Exemplar):
             fills = list(plain.fills)
             if (hole := clip.hole(frame)) is not None:
                 # A hole that one patch spans hides no corner worth rebuilding.
-                boxes = [box for box, _ in pieces(hole) if min(box.width, box.height) > self.patch_size]
+                boxes = [box for box, _ in split_holes(hole) if min(box.width, box.height) > self.patch_size]
                 fills += [fill for box in boxes if (fill := self._complete(clip, frame, hole, box))]
             yield Repair(fills)
 
@@ -48,7 +48,7 @@ class Symmetry(Exemplar):
         if unknown.all():
             return None
         canvas = smooth_fill(clip.picture(frame).canvas(rect), ~unknown)
-        hole = only_in(unknown, inner)
+        hole = clear_outside(unknown, inner)
         outline = self._outline(clip.layout.to_lab8(canvas), hole)
         if outline is None:
             return None
@@ -56,7 +56,7 @@ class Symmetry(Exemplar):
         fill = np.zeros_like(canvas)
         for share in (cover, 1 - cover):
             # Pixels beside the outline mix both sides, and are no sources for either.
-            usable = ~grown(share < 1, 1) & ~unknown
+            usable = ~dilate(share < 1, 1) & ~unknown
             if not usable.any():
                 return None
             part = hole & (share > 0)
@@ -68,7 +68,7 @@ class Symmetry(Exemplar):
 
     def _outline(self, lab: np.ndarray, hole: np.ndarray) -> np.ndarray | None:
         """Return the closed outline of the largest symmetric object that the hole cuts into."""
-        allowed = np.pad(grown(hole, _STRAY), 1)
+        allowed = np.pad(dilate(hole, _STRAY), 1)
         for stretch in sorted(open_outlines(lab, hole), key=len, reverse=True):
             curve = resampled(stretch)
             rotation = find_rotation(curve, self.highest_order)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import cv2
 import numpy as np
 
-from vinbatch.methods.holes import grown
+from vinbatch.imaging.regions import dilate
 
 _SHORTEST = 48
 # Pixels this near the hole may show its shape rather than the object's.
@@ -18,7 +18,7 @@ def open_outlines(lab: np.ndarray, hole: np.ndarray) -> Iterator[np.ndarray]:
     Objects are the connected parts, clear of the picture's edge, on either side of Otsu's threshold
     in each channel of a uint8 Lab picture.
     """
-    near = grown(hole, _GUARD)
+    near = dilate(hole, _GUARD)
     for channel in cv2.split(cv2.medianBlur(lab, 5)):
         threshold, _ = cv2.threshold(channel[~hole], 0, 1, cv2.THRESH_OTSU)
         for side in (channel > threshold, channel <= threshold):

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from vinbatch.imaging.regions import bounding_rect, dilate, image_rect
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.reference.patches import FILLED, MISSING, SOURCE, patch_distances
 from vinbatch.kernels.table import Backend
 from vinbatch.methods.exemplar.pyramid import Level
 from vinbatch.methods.exemplar.scene import nearest_sources, padded, pixel_states, upload_scene
-from vinbatch.methods.holes import bounds, frame_of, grown
 from vinbatch.methods.tensor import geometry
 
 _EPSILON = 0.001
@@ -61,11 +61,11 @@ class Filling:
     def _next_round(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """Return the centres x, y of the patches to fill, their tensors and their confidences."""
         settings, side = self._settings, 2 * self._settings.radius + 1
-        rect = bounds(self._state == MISSING).padded(max(geometry.REACH, settings.radius)) & frame_of(
-            self._state
-        )
+        rect = bounding_rect(self._state == MISSING).padded(
+            max(geometry.REACH, settings.radius)
+        ) & image_rect(self._state)
         state = self._state[rect.slices]
-        front = (state == MISSING) & grown(state >= FILLED, 1)
+        front = (state == MISSING) & dilate(state >= FILLED, 1)
         if not front.any():
             return None
         tensors = geometry.structure_tensors(self._layers[0][rect.slices], state >= FILLED)[front]
@@ -99,7 +99,7 @@ class Filling:
     def _window(self, x: int, y: int) -> np.ndarray:
         """Return the sources x, y up to `search` further from a pixel than the nearest one is."""
         reach = self._settings.search + int(self._to_source[y, x] * 1.1)
-        rect = Rect(x, y, x + 1, y + 1).padded(reach) & frame_of(self._state)
+        rect = Rect(x, y, x + 1, y + 1).padded(reach) & image_rect(self._state)
         sources = cv2.findNonZero((self._state[rect.slices] == SOURCE).view(np.uint8)).reshape(-1, 2)
         return np.asarray(sources[:: -(-len(sources) // _MOST_CANDIDATES)] + np.array(rect[:2], np.int32))
 

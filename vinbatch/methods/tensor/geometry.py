@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from vinbatch.methods.holes import grown
+from vinbatch.imaging.regions import dilate
 
 _SIGMA = 1.0
 _ETA = 8.0
@@ -15,7 +15,7 @@ REACH = 5
 def structure_tensors(lab: np.ndarray, known: np.ndarray) -> np.ndarray:
     """Return the smoothed Di Zenzo tensors of a float32 picture, from gradients of known pixels alone."""
     across, down = (cv2.Sobel(lab, cv2.CV_32F, dx, 1 - dx, scale=1 / 8) for dx in (1, 0))
-    sound = (~grown(~known, 1)).astype(np.float32)
+    sound = (~dilate(~known, 1)).astype(np.float32)
     add_channels = np.ones((1, 3), np.float32)
     entries = [
         cv2.transform(a * b, add_channels) * sound

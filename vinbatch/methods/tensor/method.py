@@ -6,13 +6,13 @@ import cv2
 import numpy as np
 from pydantic import Field
 
+from vinbatch.imaging.poisson import smooth_fill
+from vinbatch.imaging.regions import clear_outside, split_holes
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.table import Backend
 from vinbatch.methods.base import Clip, Context, Fill, Method, Repair
 from vinbatch.methods.exemplar.pyramid import Level, pyramid
 from vinbatch.methods.exemplar.scene import PatchSize, fitting_radius, widened
-from vinbatch.methods.exemplar.tone import smooth_fill
-from vinbatch.methods.holes import only_in, pieces
 from vinbatch.methods.tensor.filling import Filling, Settings
 from vinbatch.methods.tensor.geometry import structure_tensors
 
@@ -46,7 +46,7 @@ class Tensor(Method):
         for frame in clip.wanted:
             hole = clip.hole(frame)
             yield Repair(
-                [] if hole is None else [self._fill(clip, frame, hole, box) for box, _ in pieces(hole)]
+                [] if hole is None else [self._fill(clip, frame, hole, box) for box, _ in split_holes(hole)]
             )
 
     def _fill(self, clip: Clip, frame: int, hole: np.ndarray, box: Rect) -> Fill:
@@ -57,7 +57,7 @@ class Tensor(Method):
         canvas = smooth_fill(clip.picture(frame).canvas(rect), usable)
         if radius := fitting_radius(usable, self.patch_size // 2):
             lab = clip.layout.to_lab8(canvas).astype(np.float32)
-            levels = pyramid(Level([lab], only_in(~usable, inner), usable), radius)[: self.levels]
+            levels = pyramid(Level([lab], clear_outside(~usable, inner), usable), radius)[: self.levels]
             levels[0].layers.append(canvas)
             canvas = self._descend(levels, radius, clip.backend)[1]
         return Fill(box, canvas[inner.slices])

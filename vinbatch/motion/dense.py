@@ -1,0 +1,84 @@
+"""Dense optical flow: between two images, around holes, and cached for the frames of a shot."""
+
+import cv2
+import numpy as np
+
+from vinbatch.imaging.poisson import harmonic_fill
+from vinbatch.imaging.regions import image_rect
+from vinbatch.imaging.resize import downscale_factor
+from vinbatch.job.clock import Clock
+from vinbatch.media.window import Recent, Window
+
+_MIN_SIDE = 32  # pixels; OpenCV's DIS refuses, or crashes on, images with a shorter side
+
+
+def dense_flow(
+    first: np.ndarray, second: np.ndarray, *, rough: bool = False, start: np.ndarray | None = None
+) -> np.ndarray:
+    """Return the (H, W, 2) float32 DIS optical flow between two uint8 grey images (Kroeger et al. 2016).
+
+    `rough` takes a third of the time and is good enough as a first guess. `start` is an initial x, y
+    displacement for all pixels.
+    """
+    height, width = first.shape
+    below, beside = max(0, _MIN_SIDE - height), max(0, _MIN_SIDE - width)
+    pair = [cv2.copyMakeBorder(grey, 0, below, 0, beside, cv2.BORDER_REPLICATE) for grey in (first, second)]
+    solver = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
+    if rough:
+        solver.setPatchStride(4)
+        solver.setGradientDescentIterations(12)
+        solver.setVariationalRefinementIterations(0)
+    initial = None if start is None else np.full((*pair[0].shape, 2), start, np.float32)
+    return np.ascontiguousarray(solver.calc(*pair, initial)[:height, :width])  # type: ignore[call-overload]
+
+
+def fill_grey(grey: np.ndarray, hole: np.ndarray) -> np.ndarray:
+    """Fill the bool `hole` of a uint8 image smoothly, so that its content does not affect optical flow."""
+    return cv2.convertScaleAbs(harmonic_fill(grey, hole))
+
+
+def masked_flow(
+    first: np.ndarray, second: np.ndarray, first_hole: np.ndarray, second_hole: np.ndarray, margin: int = 4
+) -> np.ndarray:
+    """Return the (H, W, 2) optical flow between two uint8 grey images, ignoring what their bool holes
+    hold.
+
+    In both holes, and `margin` pixels around them, the flow is interpolated from outside.
+    """
+    pair = fill_grey(first, first_hole), fill_grey(second, second_hole)
+    square = np.ones((2 * margin + 1, 2 * margin + 1), np.uint8)
+    doubtful = cv2.dilate((first_hole | second_hole).astype(np.uint8), square) > 0
+    return harmonic_fill(dense_flow(*pair), doubtful)
+
+
+class PairFlows:
+    """Cache of whole-frame optical flow between frames of a shot, shared by detection and repair.
+
+    The flow is computed at about SD size, on the pictures as they are, damage included.
+    """
+
+    def __init__(self, pictures: Window, clock: Clock) -> None:
+        self._pictures = pictures
+        self._clock = clock
+        self.grey: Recent[np.ndarray] = Recent(self._downscale_luma)
+        self._from: Recent[dict[int, np.ndarray]] = Recent(lambda _: {})
+
+    def coarse(self, frame: int, other: int) -> np.ndarray:
+        """Return the (h, w, 2) float32 flow from `frame` to `other`, in pixels of the downscaled `grey`."""
+        known = self._from[frame]
+        if other not in known:
+            with self._clock.stage("flow", frame):
+                known[other] = dense_flow(self.grey[frame], self.grey[other])
+        return known[other]
+
+    def forget(self, before: int) -> None:
+        """Drop the cached images and flows of frames earlier than `before`."""
+        self.grey.forget(before)
+        self._from.forget(before)
+
+    def _downscale_luma(self, frame: int) -> np.ndarray:
+        """Return a frame's uint8 luma at about SD size."""
+        grey = self._pictures[frame].grey8()
+        factor = downscale_factor(image_rect(grey))
+        height, width = (max(_MIN_SIDE, side // factor) for side in grey.shape)
+        return cv2.resize(grey, (width, height), interpolation=cv2.INTER_AREA)
