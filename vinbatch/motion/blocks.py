@@ -57,7 +57,7 @@ class BlockMatches(NamedTuple):
     def precision(self) -> tuple[np.ndarray, np.ndarray]:
         """Return two (h, w) inverse variances of each vector: in its best and its worst direction."""
         xx, xy, yy = self.tensor / ((self.variance + 4) * PATCH**2)
-        mean, spread = (xx + yy) / 2, cv2.magnitude((xx - yy) / 2, xy)
+        mean, spread = (xx + yy) / 2, np.sqrt(np.square((xx - yy) / 2) + np.square(xy))
         return mean + spread, np.maximum(mean - spread, 0)
 
     def relative_error(self, flow: np.ndarray) -> np.ndarray:
