@@ -23,7 +23,7 @@ def cases_of(kernel):
     return cases
 
 
-def outcome(backend, kernel, arguments):
+def run_kernel(backend, kernel, arguments):
     """Return the kernel's result and its arguments after the call, all on the host."""
     uploaded = _map_arrays(lambda array: backend.upload(array.copy()), arguments)
     result = backend[kernel](*uploaded)
@@ -33,14 +33,14 @@ def outcome(backend, kernel, arguments):
 def assert_parity(backend, kernel):
     tolerance = getattr(_cases_module(kernel), "TOLERANCE", {}).get(kernel.__name__, 0)
     for number, (arguments, expected) in enumerate(zip(cases_of(kernel), _expected(kernel), strict=True)):
-        for position, pair in enumerate(zip(outcome(backend, kernel, arguments), expected, strict=True)):
+        for position, pair in enumerate(zip(run_kernel(backend, kernel, arguments), expected, strict=True)):
             what = f"argument {position - 1}" if position else "result"
             _assert_same(*pair, tolerance, f"{label(kernel)}, case {number}, {what}")
 
 
 @functools.cache
 def _expected(kernel):
-    return [outcome(REFERENCE, kernel, arguments) for arguments in cases_of(kernel)]
+    return [run_kernel(REFERENCE, kernel, arguments) for arguments in cases_of(kernel)]
 
 
 def _cases_module(kernel):

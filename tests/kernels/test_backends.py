@@ -14,9 +14,9 @@ from tests.kernels.parity import assert_parity
 from vinbatch.cli.doctor import doctor
 from vinbatch.job.errors import DeviceError, RefusedError
 from vinbatch.kernels import backends
+from vinbatch.kernels.backends import check_backend, run_self_test
 from vinbatch.kernels.reference.patchmatch import patch_match
 from vinbatch.kernels.table import CPU
-from vinbatch.kernels.trial import check, trial
 
 
 def python(code, **variables):
@@ -80,7 +80,7 @@ def test_a_broken_line_fails_parity_and_the_start_up_check(monkeypatch):
         with pytest.raises(AssertionError):
             assert_parity(backend, patch_match)
         with pytest.raises(DeviceError, match="other results"):
-            check(backend)
+            check_backend(backend)
 
 
 def test_code_that_does_not_compile_is_a_device_error(monkeypatch):
@@ -109,7 +109,7 @@ def test_after_a_fault_every_call_is_a_device_error():
     with emulated_gpu() as (backend, device):
         array, device.fail_after = backend.zeros(3, np.int32), 1
         with pytest.raises(DeviceError, match="the GPU failed"):
-            trial(backend, 8)
+            run_self_test(backend, 8)
         for call in (
             backend.synchronize,
             lambda: backend.download(array),
@@ -124,6 +124,6 @@ def test_strided_arrays_are_uploaded_whole_and_never_launched_on():
         host = np.arange(24, dtype=np.int32).reshape(4, 6).T
         array = backend.upload(host)
         np.testing.assert_array_equal(backend.download(array), host)
-        module = sys.modules["vinbatch.kernels.cuda.launch"].Module("patchmatch")
+        module = sys.modules["vinbatch.kernels.cuda.launch"].CudaModule("patchmatch")
         with pytest.raises(ValueError, match="strided"):
             module.launch_each("best_sources", 1, array[:, ::2])

@@ -11,7 +11,7 @@ from tests.emulator.device import FAIL_AFTER, NAME
 from tests.pipeline.jobs import BOX, Job, same_pixels
 from vinbatch.farm.environment import environment
 from vinbatch.farm.local import embedded_ray
-from vinbatch.kernels.trial import check
+from vinbatch.kernels.backends import check_backend
 
 
 @pytest.fixture
@@ -48,7 +48,7 @@ def test_gpu_actors_give_the_pixels_of_the_cpu(tmp_path, jobs):
 def test_a_segment_whose_gpu_fails_is_repaired_on_the_cpu(tmp_path, jobs, cli):
     job, on_cpu = jobs
     with emulated_gpu() as (backend, device):
-        check(backend)
+        check_backend(backend)
     with ray_with_a_gpu(tmp_path, **{FAIL_AFTER: str(device.counters.launches + 1)}):
         flags = "--box", BOX, "--cuts", job.cuts, "--method", "exemplar", "--workers", 2
         status, _, log = cli("run", job.source, "-o", job.output, *flags)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from tests.emulator import emulated_gpu
-from tests.kernels.parity import cases_of, family_of, outcome
+from tests.kernels.parity import cases_of, family_of, run_kernel
 from vinbatch.kernels.table import all_kernels
 
 
@@ -17,7 +17,7 @@ def run_family(family):
     with emulated_gpu() as (backend, _):
         for kernel in all_kernels():
             for arguments in cases_of(kernel) if family_of(kernel) == family else ():
-                outcome(backend, kernel, arguments)
+                run_kernel(backend, kernel, arguments)
 
 
 def overrun():

@@ -15,7 +15,7 @@ from vinbatch.motion.dense import PairFlows
 HEIGHT, WIDTH = 120, 160
 
 
-def backdrop(width=400, height=HEIGHT, seed=0):
+def make_background(width=400, height=HEIGHT, seed=0):
     noise = np.random.default_rng(seed).normal(size=(height, width)).astype(np.float32)
     layers = [cv2.GaussianBlur(noise, (0, 0), sigma) for sigma in (1.5, 5)]
     return 130 + 8 * layers[0] / layers[0].std() + 14 * layers[1] / layers[1].std()
@@ -23,7 +23,7 @@ def backdrop(width=400, height=HEIGHT, seed=0):
 
 def pan(count, speed=3, scene=None):
     """Return (count, HEIGHT, WIDTH) float frames of a scene that moves left."""
-    scene = backdrop() if scene is None else scene
+    scene = make_background() if scene is None else scene
     return np.stack([scene[:, speed * frame : speed * frame + WIDTH] for frame in range(count)])
 
 
@@ -31,7 +31,7 @@ def disc(x, y, radius):
     return cv2.circle(np.zeros((HEIGHT, WIDTH), np.uint8), (int(x), int(y)), radius, 1, -1) > 0
 
 
-def on_film(frames, grain=2.0, flicker=0.06):
+def add_grain_and_flicker(frames, grain=2.0, flicker=0.06):
     rng = np.random.default_rng(1)
     gains = rng.uniform(1 - flicker, 1 + flicker, (len(frames), 1, 1))
     return frames * gains + rng.normal(0, grain, frames.shape)
@@ -80,5 +80,5 @@ def track(frames, outlines, *, first=0, layout=None):
     return masks, follow(read, shot, outlines, CPU, emit=emit, tick=lambda: None)
 
 
-def covered(truth, masks):
+def covered_share(truth, masks):
     return (truth & masks).sum() / truth.sum()

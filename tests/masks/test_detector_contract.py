@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from tests.masks.scenes import detect, disc, on_film, pan
+from tests.masks.scenes import add_grain_and_flicker, detect, disc, pan
 from vinbatch.media.layout import Layout
 
 pytestmark = pytest.mark.parametrize("kind", ["dirt", "scratches", "hair"])
@@ -16,7 +16,7 @@ def damaged(count):
     frames[:, :100, 120:123] = 15
     for index, frame in enumerate(frames):
         frame[disc(20 + 37 * index**2 % 80, 15 + 53 * index % 90, 2 + index % 3)] = 245
-    return on_film(frames)
+    return add_grain_and_flicker(frames)
 
 
 def test_masks_do_not_depend_on_where_a_shot_is_split(kind):

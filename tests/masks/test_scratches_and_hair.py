@@ -2,7 +2,15 @@ import cv2
 import numpy as np
 import pytest
 
-from tests.masks.scenes import HEIGHT, WIDTH, backdrop, covered, detect, on_film, pan
+from tests.masks.scenes import (
+    HEIGHT,
+    WIDTH,
+    add_grain_and_flicker,
+    covered_share,
+    detect,
+    make_background,
+    pan,
+)
 
 COUNT = 10
 
@@ -19,15 +27,15 @@ def test_a_faint_broken_wandering_scratch_is_found(contrast):
     for frame, column in enumerate([80, 81, 81, 82, 81, 80, 79, 79, 80, 81]):
         truth[frame, 20:, column] = True
     truth[:, 60:66] = False
-    masks = detect("scratches", on_film(pan(COUNT) + contrast * truth))
-    assert covered(truth, masks) > 0.9
+    masks = detect("scratches", add_grain_and_flicker(pan(COUNT) + contrast * truth))
+    assert covered_share(truth, masks) > 0.9
     assert masks.sum() < 6 * truth.sum()
 
 
 def test_a_tramline_is_found_in_a_locked_off_shot_and_a_post_is_not():
     frames = pan(COUNT, speed=0)
     frames[:, :, 50:52] = frames[:, 30:100, 110:112] = 30
-    masks = detect("scratches", on_film(frames))
+    masks = detect("scratches", add_grain_and_flicker(frames))
     assert masks[:, :, 50:52].all()
     assert not masks[:, :, 60:].any()
 
@@ -35,17 +43,17 @@ def test_a_tramline_is_found_in_a_locked_off_shot_and_a_post_is_not():
 @pytest.mark.parametrize("kind", ["scratches", "hair"])
 @pytest.mark.parametrize("speed", [1, 3])
 def test_a_pole_and_a_branch_that_move_with_the_scene_stay(kind, speed):
-    scene = backdrop()
+    scene = make_background()
     scene[:, 130:133] = scene[:, :WIDTH][curl()] = 30
-    assert not detect(kind, on_film(pan(COUNT, speed, scene))).any()
+    assert not detect(kind, add_grain_and_flicker(pan(COUNT, speed, scene))).any()
 
 
 @pytest.mark.parametrize(("level", "opacity"), [(10, 1), (10, 0.45), (250, 0.8)])
 def test_a_quivering_hair_is_found(level, opacity):
     truth = np.stack([curl(sway=frame % 2) for frame in range(COUNT)])
     frames = pan(COUNT)
-    masks = detect("hair", on_film(frames + opacity * truth * (level - frames)))
-    assert covered(truth, masks) > 0.95
+    masks = detect("hair", add_grain_and_flicker(frames + opacity * truth * (level - frames)))
+    assert covered_share(truth, masks) > 0.95
     assert masks.sum() < 2.5 * truth.sum()
 
 

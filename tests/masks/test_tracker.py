@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tests.masks.scenes import HEIGHT, WIDTH, backdrop, covered, disc, pan, track
+from tests.masks.scenes import HEIGHT, WIDTH, covered_share, disc, make_background, pan, track
 from vinbatch.media.layout import Layout
 
 RED, BLUE = (1.5, 0.4, 0.3), (0.3, 0.5, 1.6)
@@ -15,12 +15,12 @@ def add_ball(frames, x, y, step, tint=RED):
     """Draw a textured ball that moves `step` pixels a frame, and return where it is."""
     truth = np.stack([disc(x + step * frame, y, 13) for frame in range(len(frames))])
     for index, (frame, ball) in enumerate(zip(frames, truth, strict=True)):
-        frame[ball] = np.roll(backdrop(WIDTH, seed=y), step * index, axis=1)[ball][:, None] * tint
+        frame[ball] = np.roll(make_background(WIDTH, seed=y), step * index, axis=1)[ball][:, None] * tint
     return truth
 
 
 def assert_follows(truth, masks):
-    assert min(map(covered, truth, masks)) > 0.95
+    assert min(map(covered_share, truth, masks)) > 0.95
     assert masks.sum() < 1.8 * truth.sum()
 
 
@@ -60,16 +60,16 @@ def test_a_later_outline_corrects_an_earlier_one():
     frames = shot(10)
     red, blue = add_ball(frames, 40, 45, 3), add_ball(frames, 40, 72, 3, BLUE)
     masks, warnings = track(frames, [(0, red[0] | blue[0], False), (6, red[6], False)])
-    assert min(map(covered, red, masks)) > 0.95
-    assert covered(blue[:3], masks[:3]) > 0.95
-    assert covered(blue[4:], masks[4:]) < 0.2
+    assert min(map(covered_share, red, masks)) > 0.95
+    assert covered_share(blue[:3], masks[:3]) > 0.95
+    assert covered_share(blue[4:], masks[4:]) < 0.2
     assert warnings == []
 
 
 def test_an_object_is_found_again_after_passing_behind_a_wall():
     frames = shot(22, speed=0)
     truth = add_ball(frames, 18, 60, 6)
-    frames[:, :, 55:105] = backdrop(50, seed=9)[..., None] * (0.4, 0.8, 0.4)
+    frames[:, :, 55:105] = make_background(50, seed=9)[..., None] * (0.4, 0.8, 0.4)
     truth[:, :, 55:105] = False
     masks, warnings = track(frames, [(0, truth[0], False)])
     assert_follows(truth[-4:], masks[-4:])
@@ -77,7 +77,7 @@ def test_an_object_is_found_again_after_passing_behind_a_wall():
     assert "outlined on frame 0 is lost at frame" in warning and "found again" in warning
 
 
-def test_an_object_that_leaves_is_reported_and_its_twin_is_left_alone():
+def test_an_object_that_leaves_is_reported_and_a_similar_one_is_not_tracked():
     frames = shot(16, speed=0)
     leaver, twin = add_ball(frames, 120, 25, 6), add_ball(frames, 30, 90, 0)
     masks, warnings = track(frames, [(0, leaver[0], False)])

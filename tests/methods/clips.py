@@ -39,7 +39,7 @@ def picture_of(canvas, layout):
     return Picture(layout, tuple(plane.copy() for plane in (canvas[..., 0], *others)))
 
 
-def repaired(method, canvases, holes, layout=RGB, *, wanted=None, backend=CPU, threads=1):
+def run_method(method, canvases, holes, layout=RGB, *, wanted=None, backend=CPU, threads=1):
     """Return the canvases of the `wanted` frames after repair, checking the method's conduct."""
     shot = range(len(canvases))
     wanted, (before, after) = wanted or shot, method.context

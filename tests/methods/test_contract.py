@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.methods.clips import RGB, box, pan, picture_of, repaired
+from tests.methods.clips import RGB, box, pan, picture_of, run_method
 from vinbatch.media.layout import Layout
 from vinbatch.methods import METHODS, create_method
 
@@ -38,15 +38,15 @@ def moving_hole(count, height, width):
     return np.stack([box((height, width), 13, 15 + 2 * (frame % 5), 9, 11) for frame in range(count)])
 
 
-def damaged(canvases, holes, level):
+def paint_holes(canvases, holes, level):
     return np.where(holes[..., None], np.float32(level), canvases)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
 def test_only_the_hole_changes_and_its_content_has_no_influence(method, layout):
     clean, holes = pan(3, 41, 53), moving_hole(3, 41, 53)
-    black = repaired(method, damaged(clean, holes, 0), holes, layout)
-    white = repaired(method, damaged(clean, holes, np.nan if layout.is_float else 1), holes, layout)
+    black = run_method(method, paint_holes(clean, holes, 0), holes, layout)
+    white = run_method(method, paint_holes(clean, holes, np.nan if layout.is_float else 1), holes, layout)
     truth = np.stack([picture_of(canvas, layout).canvas() for canvas in clean])
     np.testing.assert_array_equal(black, white)
     np.testing.assert_array_equal(black[~holes][:, 0], truth[~holes][:, 0])
@@ -55,39 +55,41 @@ def test_only_the_hole_changes_and_its_content_has_no_influence(method, layout):
 
 def test_results_repeat_whatever_the_threads(method):
     clean, holes = pan(*SHAPE), moving_hole(*SHAPE)
-    np.testing.assert_array_equal(repaired(method, clean, holes), repaired(method, clean, holes, threads=2))
+    np.testing.assert_array_equal(
+        run_method(method, clean, holes), run_method(method, clean, holes, threads=2)
+    )
 
 
 def test_samples_keep_their_depth(method):
     # Halfway between two 8-bit levels: a fill made at 8 bits would be 128 steps off.
     level, holes = 100.5 / 255, moving_hole(*SHAPE)
     flat = np.full((*SHAPE, 3), level, np.float32)
-    result = repaired(method, damaged(flat, holes, 0), holes, Layout("rgb", 16))
+    result = run_method(method, paint_holes(flat, holes, 0), holes, Layout("rgb", 16))
     assert np.abs(result - level).max() < 8 / 65535
 
 
 def test_floats_may_exceed_one(method):
     holes = moving_hole(*SHAPE)
     bright = np.full((*SHAPE, 3), 3.5, np.float32)
-    result = repaired(method, damaged(bright, holes, 0), holes, LAYOUTS["linear-float"])
+    result = run_method(method, paint_holes(bright, holes, 0), holes, LAYOUTS["linear-float"])
     np.testing.assert_allclose(result, 3.5, rtol=0.01)
 
 
 @pytest.mark.parametrize("holes", HOLES.values(), ids=HOLES)
 def test_awkward_holes_are_filled_from_the_picture(method, holes):
-    result = repaired(method, damaged(pan(*SHAPE), holes, 1), holes)
+    result = run_method(method, paint_holes(pan(*SHAPE), holes, 1), holes)
     assert 0.05 < result.min() <= result.max() < 0.95
 
 
 @pytest.mark.parametrize("shape", [(1, 40, 52), (2, 1, 2), (2, 3, 5), (2, 2, 70), (2, 70, 9)], ids=str)
 def test_one_frame_shots_and_tiny_pictures(method, shape):
     holes = box(shape, shape[1] // 2, shape[2] // 2, 4, 4)
-    result = repaired(method, damaged(pan(*shape), holes, 1), holes)
+    result = run_method(method, paint_holes(pan(*shape), holes, 1), holes)
     assert 0.05 < result.min() <= result.max() < 0.95
 
 
 def test_a_shot_that_is_all_hole_comes_out_flat(method):
-    result = repaired(method, pan(2, 20, 24), np.ones((2, 20, 24), bool))
+    result = run_method(method, pan(2, 20, 24), np.ones((2, 20, 24), bool))
     assert np.ptp(result, axis=(0, 1, 2)).max() < 0.01
 
 
@@ -96,7 +98,9 @@ def test_reads_stay_within_the_context_in_a_long_shot(method):
     before, after = method.context
     count, start = before + after + 8, before + 2
     holes = moving_hole(count, 28, 36) & (np.abs(np.arange(count) - start - 1) < 4)[:, None, None]
-    result = repaired(method, damaged(pan(count, 28, 36), holes, 1), holes, wanted=range(start, start + 4))
+    result = run_method(
+        method, paint_holes(pan(count, 28, 36), holes, 1), holes, wanted=range(start, start + 4)
+    )
     assert len(result) == 4
     assert result.max() < 0.95
 

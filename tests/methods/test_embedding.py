@@ -6,13 +6,18 @@ import av
 import numpy as np
 import pytest
 
-from tests.methods.clips import box, pan, repaired, texture
+from tests.methods.clips import box, pan, run_method, texture
 from tests.methods.scores import psnr
 from tests.reels import sample_video
 from vinbatch.imaging.warping import warp
 from vinbatch.methods.embedding import Embedding
-from vinbatch.methods.embedding.estimates import best_weights, distances, lle_weights, nmf_weights
-from vinbatch.methods.embedding.vectors import interpolated
+from vinbatch.methods.embedding.compensation import interpolate_vectors
+from vinbatch.methods.embedding.foreground import (
+    best_weights,
+    lle_weights,
+    nmf_weights,
+    patch_distance_matrix,
+)
 from vinbatch.motion.dense import dense_flow
 
 
@@ -29,7 +34,7 @@ def lost_blocks():
 
 def concealed(lost_blocks, **parameters):
     clean, holes = lost_blocks
-    result = repaired(Embedding(**parameters), clean * ~holes[..., None], holes, wanted=range(2, 3))
+    result = run_method(Embedding(**parameters), clean * ~holes[..., None], holes, wanted=range(2, 3))
     return psnr(result[0], clean[2], holes[2])
 
 
@@ -37,7 +42,7 @@ def copied_along_motion(lost_blocks):
     """The plain alternative, given the received vectors as an encoder would have measured them."""
     clean, holes = lost_blocks
     flow = dense_flow(*(np.uint8(255 * clean[frame].mean(axis=2)) for frame in (2, 1)))
-    return psnr(warp(clean[1], interpolated(flow, holes[2])), clean[2], holes[2])
+    return psnr(warp(clean[1], interpolate_vectors(flow, holes[2])), clean[2], holes[2])
 
 
 @pytest.mark.parametrize("metric", ["ssd", "bhattacharyya", "ssim"])
@@ -52,23 +57,23 @@ def test_combining_neighbours_beats_template_matching(lost_blocks):
 def test_a_background_at_rest_is_copied_exactly():
     clean = pan(3, 48, 64, speed=0)
     holes = np.stack([box((48, 64), 18, 8 + 18 * frame, 10, 10) for frame in range(3)])
-    assert np.abs(repaired(Embedding(), clean, holes) - clean).max() < 0.6 / 255
+    assert np.abs(run_method(Embedding(), clean, holes) - clean).max() < 0.6 / 255
 
 
-def test_two_steps_restore_the_detail_that_reduction_loses():
+def test_detail_lost_by_downscaling_is_restored():
     clean = np.tile(texture(8, 8, grain=0.6), (2, 8, 10, 1))
     clean += texture(64, 80, grain=8) / 2 - 0.25
     holes = box((2, 64, 80), 24, 32, 16, 16) & np.array([True, False])[:, None, None]
-    result = repaired(Embedding(downscale=2), clean * ~holes[..., None], holes)
+    result = run_method(Embedding(downscale=2), clean * ~holes[..., None], holes)
     fine, truth = (np.diff(frames[0, 24:40, 32:48], axis=1) for frames in (result, clean))
     assert (fine - truth).std() < 0.4 * truth.std()
 
 
 def test_interpolation_restores_a_linear_field_and_reaches_corners():
     field = np.float32(np.dstack(np.indices((12, 14))) @ [[1, 2], [-3, 0.5]])
-    np.testing.assert_allclose(interpolated(field, box((12, 14), 3, 4, 5, 7)), field, atol=1e-4)
+    np.testing.assert_allclose(interpolate_vectors(field, box((12, 14), 3, 4, 5, 7)), field, atol=1e-4)
     all_but_one = ~box((12, 14), 5, 5, 1, 1)
-    np.testing.assert_allclose(interpolated(field, all_but_one) - field[5, 5], 0, atol=1e-4)
+    np.testing.assert_allclose(interpolate_vectors(field, all_but_one) - field[5, 5], 0, atol=1e-4)
 
 
 def test_lle_adds_up_to_one_and_nmf_is_never_negative():
@@ -83,7 +88,7 @@ def test_lle_adds_up_to_one_and_nmf_is_never_negative():
 
 
 @pytest.mark.parametrize("mix", [(0.7, 0.3, 0), (0.3, 0.2, 0), (1, 0, 0)], ids=["lle", "nmf", "copy"])
-def test_the_competition_finds_the_mix_behind_a_template(mix):
+def test_best_weights_recover_a_known_mix_of_neighbours(mix):
     neighbours = np.random.default_rng(0).random((1, 3, 200), np.float32)
     known = np.arange(200)[None] < 120
     weights = best_weights(np.float32(mix) @ neighbours * known, known, neighbours, np.ones((1, 3), bool))
@@ -94,4 +99,4 @@ def test_the_competition_finds_the_mix_behind_a_template(mix):
 def test_only_ssim_prefers_structure_to_level(metric, nearest):
     target = np.float32([[0.45, 0.55] * 8])
     flat_and_lighter = np.stack([np.full_like(target, 0.5), target + 0.1], axis=1)
-    assert distances(target, target > 0, flat_and_lighter, metric).argmin() == nearest
+    assert patch_distance_matrix(target, target > 0, flat_and_lighter, metric).argmin() == nearest

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from tests.emulator import emulated_gpu
-from tests.methods.clips import RGB, box, pan, repaired, texture
+from tests.methods.clips import RGB, box, pan, run_method, texture
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.table import CPU
 from vinbatch.methods import create_method
-from vinbatch.methods.exemplar.greedy import Steps
-from vinbatch.methods.exemplar.scene import search_areas
-from vinbatch.methods.exemplar.still import fill_still
+from vinbatch.methods.exemplar import PatchSequence
+from vinbatch.methods.patches import search_areas
+from vinbatch.methods.spatial import fill_spatially
 
 
 def exemplar(**parameters):
@@ -23,7 +23,7 @@ def wallpaper():
 @pytest.mark.parametrize("candidates", [0, 200])
 def test_a_repeating_pattern_is_restored(candidates):
     clean, holes = wallpaper()[None], box((1, 72, 84), 24, 28, 24, 30)
-    result = repaired(exemplar(candidates=candidates, **{"lambda": 0}), clean, holes)
+    result = run_method(exemplar(candidates=candidates, **{"lambda": 0}), clean, holes)
     assert np.abs(result - clean)[holes].mean() < 0.005
 
 
@@ -32,7 +32,7 @@ def test_the_previous_frame_steadies_the_fill():
     shot, holes = pan(5, 64, 80, speed=0) + noise, box((5, 64, 80), 20, 24, 24, 32)
 
     def flicker(weight):
-        result = repaired(exemplar(level=False, **{"lambda": weight}), shot, holes)
+        result = run_method(exemplar(level=False, **{"lambda": weight}), shot, holes)
         return np.abs(np.diff(result, axis=0))[holes[1:]].mean()
 
     assert flicker(0.5) < 0.75 * flicker(0)
@@ -41,23 +41,27 @@ def test_the_previous_frame_steadies_the_fill():
 def test_the_previous_frame_is_followed_along_the_flow():
     shot, holes = pan(2, 64, 96, speed=5, grain=3), box((2, 64, 96), 22, 34, 20, 24)
     holes[0] = False
-    errors = [np.abs(repaired(exemplar(**{"lambda": w}), shot, holes) - shot)[holes].mean() for w in (0, 0.5)]
+    errors = [
+        np.abs(run_method(exemplar(**{"lambda": w}), shot, holes) - shot)[holes].mean() for w in (0, 0.5)
+    ]
     assert errors[1] < 0.5 * errors[0]
 
 
-def test_grain_and_flicker_do_not_wear_down_a_horizon():
+def test_grain_and_flicker_do_not_blur_a_horizon():
     rng, holes = np.random.default_rng(0), box((30, 56, 64), 16, 16, 24, 32)
     clean = np.broadcast_to(np.where(np.arange(56) < 28, 0.25, 0.75)[:, None, None], (30, 56, 64, 3))
     shot = clean + rng.normal(0, 0.02, (30, 56, 64, 1)) + rng.normal(0, 0.02, (30, 1, 1, 1))
-    last = repaired(exemplar(), shot, holes)[-1, :, 24:40]
+    last = run_method(exemplar(), shot, holes)[-1, :, 24:40]
     assert last[30:34].mean() - last[22:26].mean() > 0.45
 
 
-def test_steps_copy_and_blend_any_values_but_only_into_the_hole():
+def test_replayed_patches_copy_and_blend_any_values_but_only_into_the_hole():
     flow = np.dstack(np.indices((5, 12))[::-1]).astype(np.float32)
     hole = box((5, 12), 2, 8, 1, 3)
     targets, sources = np.array([[8, 2], [10, 2]]), np.array([[1, 1], [5, 3]])
-    result = Steps(np.array([1, 2]), targets, sources, np.full((3, 3), 0.75, np.float32)).replay(flow, hole)
+    result = PatchSequence(np.array([1, 2]), targets, sources, np.full((3, 3), 0.75, np.float32)).replay(
+        flow, hole
+    )
     np.testing.assert_allclose(result[hole], [[1, 1], [0.25 * 2 + 0.75 * 4, 0.25 * 1 + 0.75 * 3], [5, 3]])
     np.testing.assert_array_equal(result[~hole], flow[~hole])
 
@@ -70,7 +74,7 @@ def test_each_hole_has_its_own_search_area():
 def test_the_search_is_widened_until_it_holds_a_source():
     clean = texture(20, 120, grain=1)[None]
     holes = box((1, 20, 120), 0, 0, 20, 60)
-    result = repaired(exemplar(search=1, **{"lambda": 0}), clean, holes)
+    result = run_method(exemplar(search=1, **{"lambda": 0}), clean, holes)
     assert result[0, :, :20].std() > 0.5 * clean.std()
 
 
@@ -84,37 +88,37 @@ def test_the_gpu_gives_the_same_pixels_without_a_round_trip_per_patch():
     assert holes.mean() == 0.05
     holes[0] = False
     with emulated_gpu() as (backend, device):
-        result = repaired(exemplar(), shot, holes, backend=backend)
-    np.testing.assert_array_equal(result, repaired(exemplar(), shot, holes))
+        result = run_method(exemplar(), shot, holes, backend=backend)
+    np.testing.assert_array_equal(result, run_method(exemplar(), shot, holes))
     assert device.counters.synchronisations <= 20
     # The picture and its guide, the pixels' states, and three small tables.
     assert device.counters.uploads == 5
     assert device.counters.bytes_uploaded < 272 * 640 * 3
 
 
-def test_a_still_is_the_same_on_the_gpu():
+def test_the_spatial_fill_is_the_same_on_the_gpu():
     clean, hole = texture(56, 64), box((56, 64), 20, 20, 16, 18)
     with emulated_gpu() as (backend, device):
-        result = fill_still(clean, hole, RGB, backend)
-    np.testing.assert_array_equal(result, fill_still(clean, hole, RGB, CPU))
+        result = fill_spatially(clean, hole, RGB, backend)
+    np.testing.assert_array_equal(result, fill_spatially(clean, hole, RGB, CPU))
     assert device.counters.synchronisations <= 3
 
 
-def test_a_still_keeps_the_roughness_of_its_texture():
+def test_the_spatial_fill_keeps_the_roughness_of_its_texture():
     clean, hole = texture(128, 128, grain=1), box((128, 128), 40, 40, 48, 48)
-    result = fill_still(clean, hole, RGB, CPU)
+    result = fill_spatially(clean, hole, RGB, CPU)
     assert 0.7 < np.diff(result[44:84, 44:84], axis=1).std() / np.diff(clean, axis=1).std() < 1.2
     np.testing.assert_array_equal(result[~hole], clean[~hole])
 
 
-def test_a_still_continues_a_horizon_sharply():
+def test_the_spatial_fill_continues_a_horizon_sharply():
     clean, hole = texture(96, 128, grain=1) / 8, box((96, 128), 28, 40, 40, 48)
     clean[48:] += 0.6
-    assert (np.abs(fill_still(clean, hole, RGB, CPU) - clean)[hole] > 0.15).mean() < 0.03
+    assert (np.abs(fill_spatially(clean, hole, RGB, CPU) - clean)[hole] > 0.15).mean() < 0.03
 
 
-def test_a_still_ignores_what_is_not_usable():
+def test_the_spatial_fill_ignores_what_is_not_usable():
     clean, hole, usable = texture(48, 64), box((48, 64), 16, 20, 16, 16), box((48, 64), 0, 0, 48, 36)
     spoilt = np.where((usable & ~hole)[..., None], clean, np.float32(9))
-    fills = [fill_still(canvas, hole, RGB, CPU, usable=usable)[hole] for canvas in (clean, spoilt)]
+    fills = [fill_spatially(canvas, hole, RGB, CPU, usable=usable)[hole] for canvas in (clean, spoilt)]
     np.testing.assert_array_equal(*fills)

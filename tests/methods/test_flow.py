@@ -4,11 +4,11 @@ import pytest
 
 import vinbatch
 from tests.emulator import emulated_gpu
-from tests.methods.clips import RGB, box, pan, picture_of, repaired, texture
+from tests.methods.clips import RGB, box, pan, picture_of, run_method, texture
 from vinbatch.kernels.table import CPU
 from vinbatch.media.layout import Layout
 from vinbatch.methods.base import Clip
-from vinbatch.methods.flow import Flow
+from vinbatch.methods.flow.method import Flow
 
 LEVEL = 1 / 255
 SIZE = 80, 128
@@ -52,26 +52,28 @@ def drawn(canvases, holes, found):
 def test_a_pan_reveals_what_a_logo_hides(layout):
     truth, holes = pan(20, *SIZE, speed=4), logo(20)
     expected = np.stack([picture_of(canvas, layout).canvas() for canvas in truth])
-    assert error(repaired(Flow(), truth, holes, layout), expected, holes) < 1.5
+    assert error(run_method(Flow(), truth, holes, layout), expected, holes) < 1.5
 
 
 def test_what_passed_long_ago_is_carried_by_the_anchors():
     truth, holes = pan(40, *SIZE, speed=2), logo(40)
-    assert error(repaired(Flow(reach=6), truth, holes)[-8:], truth[-8:], holes[-8:]) < truth.std() / LEVEL / 4
+    assert (
+        error(run_method(Flow(reach=6), truth, holes)[-8:], truth[-8:], holes[-8:]) < truth.std() / LEVEL / 4
+    )
 
 
 def test_flicker_leaves_no_bands():
     gains = np.random.default_rng(0).uniform(0.88, 1.12, (20, 1, 1, 1)).astype(np.float32)
     truth, holes = pan(20, *SIZE, speed=4) * gains, logo(20)
     flicker = error(truth / gains, truth, holes)
-    assert error(repaired(Flow(), truth, holes), truth, holes) < flicker / 2
+    assert error(run_method(Flow(), truth, holes), truth, holes) < flicker / 2
 
 
 def test_scattered_dirt_is_recovered_even_where_boxes_overlap():
     truth, holes = pan(5, *SIZE, speed=2), np.zeros((5, *SIZE), np.uint8)
     cv2.line(holes[2], (10, 5), (110, 75), 1, 2)
     holes[2, 10:14, 90:95] = holes[1, 40:50, 60:70] = holes[3, :5, :5] = 1
-    assert error(repaired(Flow(), truth, holes > 0), truth, holes > 0) < 1
+    assert error(run_method(Flow(), truth, holes > 0), truth, holes > 0) < 1
 
 
 def test_recovered_and_synthesised_pixels_are_counted_apart():
@@ -82,7 +84,7 @@ def test_recovered_and_synthesised_pixels_are_counted_apart():
 
 def test_what_no_frame_shows_has_texture_and_stands_still():
     truth, holes = still(20, 0.5), logo(20)
-    result = repaired(Flow(grain=0), truth, holes)
+    result = run_method(Flow(grain=0), truth, holes)
     assert changes(result, holes[0]).max() < 0.7
     assert np.diff(result[10, 30:50, 52:76], axis=0).std() > 0.6 * np.diff(truth[10], axis=0).std()
 
@@ -91,13 +93,13 @@ def test_what_no_frame_shows_has_texture_and_stands_still():
 def test_grain_moves_in_the_hole_as_it_does_outside_and_stays_grey(hole):
     truth = still(12, 5, channels=1)
     truth = truth - texture(*SIZE, grain=3.0) + texture(*SIZE, grain=3.0)[..., :1]
-    result = repaired(Flow(), truth, np.stack([hole] * 12))
+    result = run_method(Flow(), truth, np.stack([hole] * 12))
     assert 0.75 < changes(result, hole).mean() / changes(result, ~hole).mean() < 1.25
     assert np.ptp(result, axis=3).max() <= 1.01 * LEVEL
 
 
 def test_a_repeated_frame_gets_the_same_repair():
-    result = repaired(Flow(), still(5, 4).repeat(2, axis=0), logo(10))
+    result = run_method(Flow(), still(5, 4).repeat(2, axis=0), logo(10))
     assert np.array_equal(result[::2], result[1::2])
     assert changes(result[::2], logo(1)[0]).min() > 3
 
@@ -115,7 +117,7 @@ def test_the_parts_of_a_still_shot_share_one_fill():
 def test_a_join_changes_no_more_than_other_frames(speed):
     noise = np.random.default_rng(0).normal(0, 2 * LEVEL, (30, *SIZE, 3)).astype(np.float32)
     truth, holes = pan(30, *SIZE, speed=speed) + noise, logo(30)
-    parts = [repaired(Flow(reach=12), truth, holes, wanted=range(start, start + 15)) for start in (0, 15)]
+    parts = [run_method(Flow(reach=12), truth, holes, wanted=range(start, start + 15)) for start in (0, 15)]
     steps = changes(np.concatenate(parts), holes[0])
     assert steps[14] < 1.3 * np.median(steps)
 
@@ -125,7 +127,7 @@ def test_a_large_picture_is_worked_at_reduced_size_and_repaired_at_full():
     truth = np.stack([wide[:, 7 * frame : 7 * frame + 1913] for frame in range(3)])
     holes = np.zeros(truth.shape[:3], bool)
     holes[1, 501:560, 903:990] = holes[1, -9:, -30:-20] = True
-    assert error(repaired(Flow(), truth, holes), truth, holes) < 1
+    assert error(run_method(Flow(), truth, holes), truth, holes) < 1
 
 
 @pytest.mark.parametrize(("dtype", "peak"), [(np.uint8, 255), (np.uint16, 65535), (np.float32, 1)])
@@ -140,8 +142,8 @@ def test_arrays_of_any_type_are_repaired_alike(dtype, peak, channels):
 def test_the_gpu_backend_gives_the_same_picture():
     truth, holes = pan(3, 40, 48, speed=5), box((3, 40, 48), 15, 20, 8, 3)
     with emulated_gpu() as (backend, _):
-        result = repaired(Flow(), truth, holes, backend=backend)
-    assert np.abs(result - repaired(Flow(), truth, holes)).max() <= 1.01 * LEVEL
+        result = run_method(Flow(), truth, holes, backend=backend)
+    assert np.abs(result - run_method(Flow(), truth, holes)).max() <= 1.01 * LEVEL
 
 
 def test_a_passer_by_leaves_no_ghost_on_a_still_camera():
@@ -151,14 +153,14 @@ def test_a_passer_by_leaves_no_ghost_on_a_still_camera():
         scene = np.pad(canvas, ((0, 0), (60, 200), (0, 0)))
         scene[:, 7 * frame : 7 * frame + 60] = figure
         canvas[:] = scene[:, 60:-200]
-    last = repaired(Flow(reach=12), truth, holes)[-1]
+    last = run_method(Flow(reach=12), truth, holes)[-1]
     assert error(last, truth[-1], holes[-1]) < 1.8 * truth[-1].std() / LEVEL
     assert np.abs(np.diff(last, axis=1)).max() < 1.5 * np.abs(np.diff(truth[-1], axis=1)).max()
 
 
 def test_a_fast_pan_is_followed():
     truth, holes = pan(8, 240, 400, speed=70, grain=1.5), box((8, 240, 400), 90, 170, 60, 60)
-    assert error(repaired(Flow(), truth, holes), truth, holes) < 3
+    assert error(run_method(Flow(), truth, holes), truth, holes) < 3
 
 
 def test_a_shadow_on_the_rim_leaves_little_haze_in_the_hole():
@@ -168,5 +170,5 @@ def test_a_shadow_on_the_rim_leaves_little_haze_in_the_hole():
         left = 10 + 28 * frame
         holes[frame, 30:120, left : left + 70] = True
         shaded[frame, 120:132, left : left + 70] *= 0.3
-    haze = (truth - repaired(Flow(), shaded, holes))[4, 85:100, 132:182].mean()
+    haze = (truth - run_method(Flow(), shaded, holes))[4, 85:100, 132:182].mean()
     assert abs(haze) < 4 * LEVEL

@@ -5,17 +5,16 @@ from itertools import product
 import numpy as np
 import pytest
 
-from tests.methods.clips import RGB, box, pan, picture_of, repaired
+from tests.methods.clips import RGB, box, pan, picture_of, run_method
 from tests.methods.scores import psnr
 from vinbatch.job.clock import Clock
 from vinbatch.masks.moving import Moving
 from vinbatch.media.window import Window
 from vinbatch.methods.graphcut import GraphCut
-from vinbatch.methods.graphcut.expansion import Lattice, cheapest_labels
-from vinbatch.methods.graphcut.maxflow import sink_side
+from vinbatch.methods.graphcut.expansion import GridGraph, minimise_labels, minimum_cut
 from vinbatch.motion.dense import PairFlows
 
-LATTICE = Lattice(~box((3, 4), 1, 1, 1, 1))
+LATTICE = GridGraph(~box((3, 4), 1, 1, 1, 1))
 CHOICES = np.array(list(product([False, True], repeat=11)))
 
 
@@ -28,7 +27,7 @@ def test_the_cut_is_the_cheapest_of_all(seed):
         crossing = ~sink[..., None] & sink[..., LATTICE.neighbours]
         return sink @ excess + (crossing * capacity).sum(axis=(-2, -1))
 
-    assert cost(sink_side(excess.copy(), LATTICE.neighbours, capacity.copy())) == cost(CHOICES).min()
+    assert cost(minimum_cut(excess.copy(), LATTICE.neighbours, capacity.copy())) == cost(CHOICES).min()
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -41,7 +40,7 @@ def test_no_expansion_improves_the_labels(seed):
         seams = np.linalg.norm(colours[ours, nodes[:, None]] - colours[theirs, nodes[:, None]], axis=-1)
         return costs[labels, nodes].sum(axis=-1) + 0.7 * seams.sum(axis=(-2, -1))
 
-    labels = cheapest_labels(LATTICE, costs, colours, 0.7, 10)
+    labels = minimise_labels(LATTICE, costs, colours, 0.7, 10)
     assert len(set(labels)) > 1
     assert min(energy(np.where(CHOICES, label, labels)).min() for label in range(4)) > energy(labels) - 1
 
@@ -51,7 +50,7 @@ def test_two_planes_in_parallax_need_a_homography_each():
     clean = np.concatenate([far * (0.5, 0.7, 1.2), near * (1.2, 0.7, 0.3)], axis=1)
     holes = box(clean.shape[:3], 35, 76, 50, 6)
     by_region, by_one = (
-        psnr(repaired(GraphCut(regions=count), clean, holes, wanted=range(4, 5))[0], clean[4], holes[4])
+        psnr(run_method(GraphCut(regions=count), clean, holes, wanted=range(4, 5))[0], clean[4], holes[4])
         for count in (3, 1)
     )
     assert by_region > max(40, by_one + 6)
@@ -62,7 +61,7 @@ def test_what_passes_in_a_few_frames_is_not_copied():
     frames, holes = clean.copy(), np.zeros(clean.shape[:3], bool)
     holes[3, 15:45, 20:60] = True
     frames[[2, 4], 22:38, 30:50] = 1
-    assert psnr(repaired(GraphCut(), frames, holes)[3], clean[3], holes[3]) > 45
+    assert psnr(run_method(GraphCut(), frames, holes)[3], clean[3], holes[3]) > 45
 
 
 def moving(frames):
@@ -80,7 +79,7 @@ def test_moving_things_are_found_and_leave_a_clean_plate(speed):
     holes = moving(frames)
     assert holes[thing].all()
     assert holes.sum() < 2.5 * thing.sum()
-    assert psnr(repaired(GraphCut(), frames, holes, wanted=range(5, 7)), clean[5:7], thing[5:7]) > 40
+    assert psnr(run_method(GraphCut(), frames, holes, wanted=range(5, 7)), clean[5:7], thing[5:7]) > 40
 
 
 def test_a_pan_with_grain_and_flicker_holds_nothing_that_moves():

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from tests.emulator import emulated_gpu
-from tests.methods.clips import box, pan, repaired, texture
+from tests.methods.clips import box, pan, run_method, texture
 from vinbatch.job.errors import RefusedError
 from vinbatch.kernels.table import REFERENCE
 from vinbatch.methods import create_method
-from vinbatch.methods.non_local.footage import windows
+from vinbatch.methods.non_local.volume import cover_with_windows
 
 
 def method(**parameters):
@@ -24,7 +24,7 @@ def water(count, height, width):
     return np.repeat(0.5 + 0.08 * (noise / noise.std())[..., None], 3, axis=3).astype(np.float32)
 
 
-def liveliness(video):
+def temporal_variation(video):
     """Return the variance in space, the variance in time, and that of the change between frames."""
     return np.array([video.var(axis=(1, 2)).mean(), video.var(axis=0).mean(), np.diff(video, axis=0).var()])
 
@@ -34,7 +34,7 @@ def test_a_dynamic_texture_keeps_its_variance_in_space_and_time():
     inner = np.s_[:, 32:48, 36:60]
 
     def kept(chosen):
-        return liveliness(repaired(chosen, clean, holes)[inner]) / liveliness(clean[inner])
+        return temporal_variation(run_method(chosen, clean, holes)[inner]) / temporal_variation(clean[inner])
 
     def alike(ratios):
         return ((ratios > 0.6) & (ratios < 1.5)).all()
@@ -48,7 +48,9 @@ def test_alignment_recovers_what_a_shaky_pan_reveals():
     scene, shakes = texture(80, 150), np.random.default_rng(0).integers(0, 6, (12, 2))
     clean = np.stack([scene[y:, 4 * frame + x :][:72, :96] for frame, (x, y) in enumerate(shakes)])
     holes = box((12, 72, 96), 24, 40, 24, 12)
-    errors = [np.abs(repaired(method(align=on), clean, holes) - clean)[holes].mean() for on in (True, False)]
+    errors = [
+        np.abs(run_method(method(align=on), clean, holes) - clean)[holes].mean() for on in (True, False)
+    ]
     assert errors[0] < 0.005
     assert errors[0] < errors[1] / 2
 
@@ -56,7 +58,7 @@ def test_alignment_recovers_what_a_shaky_pan_reveals():
 def test_blocks_join_without_a_jump():
     still = np.repeat(pan(1, 56, 64), 26, axis=0)
     holes = box((26, 56, 64), 20, 22, 16, 18)
-    result = repaired(method(), still, holes)
+    result = run_method(method(), still, holes)
     apart = np.abs(result[0] - still[0])[holes[0]].mean()  # what two unrelated fills differ by
     assert np.abs(np.diff(result, axis=0))[holes[1:]].reshape(25, -1).mean(axis=1).max() < 0.5 * apart
 
@@ -64,9 +66,9 @@ def test_blocks_join_without_a_jump():
 def test_pixels_do_not_depend_on_where_a_segment_starts():
     clean, holes = water(30, 32, 40), box((30, 32, 40), 12, 14, 7, 9)
     chosen = method(block=10, reach=3)
-    whole = repaired(chosen, clean, holes)
+    whole = run_method(chosen, clean, holes)
     for part in (range(6, 13), range(15, 16), range(17, 30)):
-        np.testing.assert_array_equal(repaired(chosen, clean, holes, wanted=part), whole[part])
+        np.testing.assert_array_equal(run_method(chosen, clean, holes, wanted=part), whole[part])
 
 
 def test_the_gpu_gives_the_same_pixels():
@@ -74,7 +76,7 @@ def test_the_gpu_gives_the_same_pixels():
     chosen = method(iterations=2, sweeps=1)
     with emulated_gpu() as (backend, device):
         np.testing.assert_array_equal(
-            repaired(chosen, clean, holes, backend=backend), repaired(chosen, clean, holes)
+            run_method(chosen, clean, holes, backend=backend), run_method(chosen, clean, holes)
         )
     assert device.counters.launches
 
@@ -86,7 +88,7 @@ def test_the_gpu_gives_the_same_pixels():
 )
 def test_extreme_parameters_still_fill_from_the_picture(parameters):
     clean, holes = water(10, 41, 47), box((10, 41, 47), 26, 30, 15, 11)
-    result = repaired(method(**parameters), np.where(holes[..., None], np.float32(1), clean), holes)
+    result = run_method(method(**parameters), np.where(holes[..., None], np.float32(1), clean), holes)
     assert 0.1 < result[holes].min() <= result[holes].max() < 0.9
 
 
@@ -97,7 +99,7 @@ def test_an_even_patch_is_refused():
 
 def test_a_long_hole_is_covered_by_windows_of_bounded_size():
     hole = np.eye(2000, dtype=bool)
-    found = windows(hole)
+    found = cover_with_windows(hole)
     for window in found:
         hole[window.core.slices] = False
     assert not hole.any()
@@ -114,5 +116,5 @@ def test_any_hole_in_any_small_shot_is_filled_as_the_reference_kernels_fill_it(d
     sizes = {name: data.draw(st.sampled_from([3, 5])) for name in ("patch", "patch_frames")}
     chosen = method(**sizes, spacing=data.draw(st.integers(2, 4)), iterations=2, sweeps=1)
     clean = pan(*shape)
-    expected = repaired(chosen, clean, holes, backend=REFERENCE)
-    np.testing.assert_array_equal(repaired(chosen, clean, holes), expected)
+    expected = run_method(chosen, clean, holes, backend=REFERENCE)
+    np.testing.assert_array_equal(run_method(chosen, clean, holes), expected)

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from tests.methods.clips import box, pan, repaired
+from tests.methods.clips import box, pan, run_method
 from tests.methods.scores import psnr
 from vinbatch.job.errors import RefusedError
 from vinbatch.methods import create_method
@@ -32,23 +32,23 @@ def test_a_wholly_hidden_walker_keeps_walking(camera_speed):
     holes, hidden = box(figure.shape, 4, 70, 56, 50), np.s_[22:29]
     assert not (figure & ~holes)[hidden].any()
     passage = range(13, 33)
-    result = repaired(ObjectBased(), clean * ~holes[..., None], holes, wanted=passage)
+    result = run_method(ObjectBased(), clean * ~holes[..., None], holes, wanted=passage)
     assert psnr(result, clean[passage], (figure & holes)[passage]) > 20
-    plain = repaired(create_method("graphcut", {}), clean * ~holes[..., None], holes, wanted=range(25, 26))
+    plain = run_method(create_method("graphcut", {}), clean * ~holes[..., None], holes, wanted=range(25, 26))
     assert psnr(plain, clean[25:26], figure[25:26]) < 14
 
 
 def test_a_segment_that_starts_while_he_is_hidden_finds_him():
     clean, figure = walker(0)
     holes = box(figure.shape, 4, 70, 56, 50)
-    result = repaired(ObjectBased(), clean * ~holes[..., None], holes, wanted=range(25, 28))
+    result = run_method(ObjectBased(), clean * ~holes[..., None], holes, wanted=range(25, 28))
     assert psnr(result, clean[25:28], figure[25:28]) > 20
 
 
 def test_the_background_keeps_no_trace_of_him():
     clean, figure = walker(2)
     holes = box(figure.shape, 4, 70, 56, 20)
-    result = repaired(ObjectBased(), clean * ~holes[..., None], holes, wanted=range(9, 12))
+    result = run_method(ObjectBased(), clean * ~holes[..., None], holes, wanted=range(9, 12))
     assert psnr(result, clean[9:12], holes[9:12]) > 35
 
 

@@ -2,7 +2,7 @@ import cv2
 import numpy as np
 import pytest
 
-from tests.methods.clips import repaired, texture
+from tests.methods.clips import run_method, texture
 from vinbatch.methods import create_method
 
 SIZE, CENTRE = 150, 75 + 75j
@@ -24,7 +24,7 @@ def scene(shape, hidden):
 
 def outline_error(name, shape, hidden):
     """Return how far from the true outline the repair puts a pixel on the wrong side."""
-    found = repaired(create_method(name, {}), *scene(shape, hidden))[0].mean(axis=2) > 0.47
+    found = run_method(create_method(name, {}), *scene(shape, hidden))[0].mean(axis=2) > 0.47
     depth = sum(cv2.distanceTransform(side.view(np.uint8), cv2.DIST_L2, 0) for side in (shape, ~shape))
     return depth[found != shape].max(initial=0)
 
@@ -48,5 +48,5 @@ def test_other_orders_are_completed(radii, hidden):
 def test_a_shape_without_symmetry_is_left_to_exemplar():
     shot = scene(polygon([50, 25, 45, 52, 30, 48, 20, 36, 50], 0), 0.3)
     np.testing.assert_array_equal(
-        *(repaired(create_method(name, {}), *shot) for name in ("symmetry", "exemplar"))
+        *(run_method(create_method(name, {}), *shot) for name in ("symmetry", "exemplar"))
     )

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from vinbatch.imaging.resize import halve
-from vinbatch.kernels.reference.multigrid import add_coarse, coarsen_residual, coarsen_springs, relax
+from vinbatch.kernels.reference.multigrid import add_coarse, coarsen_residual, coarsen_weights, relax
 from vinbatch.kernels.table import Backend, DeviceArray
 
 # weighted mean of a pixel's eight neighbours
@@ -107,7 +107,7 @@ class PoissonSolver:
         np.multiply(data_weight + _REGULARISATION, domain, out=finest[0])
         np.multiply(edge_minimum(domain), edge_weights, out=finest[1:], dtype=np.float32)
         self._levels = [backend.upload(finest)]
-        coarsen = backend[coarsen_springs]
+        coarsen = backend[coarsen_weights]
         while max(size := self._levels[-1].shape[1:]) > _COARSEST_SIDE:
             self._levels.append(backend.zeros((3, (size[0] + 1) // 2, (size[1] + 1) // 2), np.float32))
             coarsen(*self._levels[-2:])

@@ -24,7 +24,7 @@ _TABLE: list[Callable[..., Any]] = []
 
 
 def kernel(function: Kernel) -> Kernel:
-    """Enter a reference function in the table."""
+    """Decorator that registers a reference function in the kernel table."""
     _TABLE.append(function)
     return function
 
@@ -52,18 +52,22 @@ class Backend:
         return version
 
     def upload(self, array: np.ndarray) -> DeviceArray:
-        """Return a C-contiguous array for kernels. It may share memory with `array`."""
+        """Copy a host array to the backend's memory, C-contiguous. On the CPU it may share memory instead."""
         return np.require(array, requirements=["C", "W"])
 
     def download(self, array: DeviceArray) -> np.ndarray:
-        """Wait for the kernels launched so far and return the array. It may share memory."""
+        """Wait for queued kernels and return a backend array as a NumPy array.
+
+        On the CPU it shares memory.
+        """
         return np.asarray(array)
 
     def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> DeviceArray:
+        """Return a new array of zeros in the backend's memory."""
         return np.zeros(shape, dtype)
 
     def synchronize(self) -> None:
-        """Wait for the kernels launched so far."""
+        """Wait until all queued kernels have finished."""
 
 
 REFERENCE = Backend("reference", "reference")

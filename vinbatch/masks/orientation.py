@@ -22,8 +22,7 @@ def as_shown(stored: np.ndarray, header: Header) -> np.ndarray:
 
 
 def as_stored(shown: np.ndarray, header: Header) -> np.ndarray:
-    """Convert a bool mask from the orientation that a player shows to the stored one, and make it
-    read-only.
+    """Convert a bool mask from the orientation that a player shows to the stored one, and make it read-only.
 
     A mask drawn on square pixels is resized to the stored size.
     """
@@ -41,9 +40,7 @@ def read_only(mask: np.ndarray) -> np.ndarray:
 
 
 def check_size(path: Path, size: tuple[int, int], header: Header) -> None:
-    """Raise RefusedError unless a mask's width and height fit the picture, as stored or with square
-    pixels.
-    """
+    """Raise RefusedError unless a mask's width and height fit picture, as stored or with square pixels."""
     width, height = shown_size(header)
     across, down = size[::-1] if header.quarter_turns % 2 else size
     shape = header.width * header.pixel_aspect / header.height

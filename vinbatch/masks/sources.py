@@ -97,9 +97,7 @@ class MaskSource(ABC):
 
     @abstractmethod
     def _open_and_check(self, frames: int | None, cache: Path) -> None:
-        """Open the mask files, and raise RefusedError if their size or count does not fit the source
-        video.
-        """
+        """Open the mask files and raise RefusedError if their size or count does not fit the source video."""
 
     @abstractmethod
     def _read_packed(self, index: int) -> bytes:

@@ -1,4 +1,10 @@
-"""Inpainting methods, by name."""
+"""Inpainting methods, by name.
+
+`base` defines what a method receives and returns; read it first. Each value of `--method` has a module or
+package of its name, and `flow` is the default. Three modules are shared: `patches` prepares images for
+the patch kernels, `spatial` fills one image from itself, and `compositing` copies pixels from other
+frames.
+"""
 
 import importlib
 from collections.abc import Mapping
@@ -23,6 +29,7 @@ METHODS = {
 
 
 def method_class(name: str) -> type[Method]:
+    """Import and return the class of the method that `--method` names; raise RefusedError if unknown."""
     if name not in METHODS:
         raise RefusedError(unknown("method", name, METHODS))
     module, attribute = METHODS[name]
@@ -31,7 +38,7 @@ def method_class(name: str) -> type[Method]:
 
 
 def create_method(name: str, parameters: Mapping[str, object]) -> Method:
-    """Return the named method, or refuse with every wrong parameter listed."""
+    """Return the named method with these parameters, or raise RefusedError listing every wrong one."""
     kind = method_class(name)
     try:
         return kind.model_validate({key.replace("-", "_"): value for key, value in parameters.items()})

@@ -19,16 +19,16 @@ from vinbatch.motion.dense import PairFlows
 
 @dataclass(frozen=True)
 class Clip:
-    """Progressive pictures of one shot, numbered as in the reel.
+    """The input of a method: progressive pictures of one shot, and their holes, by frame number.
 
-    While frame `n` is being repaired, frames from `n - context.before` to `n + context.after`
-    may be read, as far as they are in `frames`. Older ones are gone.
+    While frame `n` is being repaired, frames from `n - context.before` to `n + context.after` may be
+    read, if they are in `frames`. Older ones have been dropped.
     """
 
     wanted: range  # the frames to repair
     frames: range  # `wanted` and its context, inside the shot
-    shot: range
-    rect: Rect
+    shot: range  # the whole shot, of which `frames` is a part
+    rect: Rect  # the size of every picture
     layout: Layout
     picture: Callable[[int], Picture]
     hole: Callable[[int], np.ndarray | None]  # read-only (H, W) bool, or None if there is no hole
@@ -36,20 +36,24 @@ class Clip:
     clock: Clock = field(default_factory=Clock)
     flows: PairFlows | None = None  # set when detectors have computed whole-frame flow anyway
     threads: int = 1  # cores this worker may use; the result must not depend on it
-    # Reads the first picture of `shot` and its hole, however far back: what the parts of a split
-    # shot have in common. It is None when detectors find the holes.
+    # Reads the first picture of `shot` and its hole, which all segments of a split shot can use. It is None
+    # when detectors find the holes.
     opening: Callable[[], tuple[Picture, np.ndarray | None]] | None = None
     excerpts: Callable[[int, Rect], Excerpt] | None = None
 
     def excerpt(self, frame: int, rect: Rect) -> Excerpt:
-        """Return at least `rect` of a frame. A method that asks for no more lets the rest be dropped."""
+        """Return a crop of a frame that contains `rect`.
+
+        Asking only for crops lets the reader save memory.
+        """
         return self.excerpts(frame, rect) if self.excerpts else Excerpt(self.picture(frame), self.rect)
 
 
 class Fill(NamedTuple):
-    """New content for the hole pixels inside `rect`. The canvas's other pixels are ignored."""
+    """New content for the hole pixels inside `rect`. Its other pixels are ignored."""
 
     rect: Rect
+    # (rect.height, rect.width, C) float32 in the picture's own components, 1.0 at peak level
     canvas: np.ndarray
 
 
@@ -58,7 +62,7 @@ class Repair:
     """One frame's result. Where fills overlap the later one wins; together they cover the hole."""
 
     fills: Sequence[Fill] = ()
-    recovered: int = 0  # hole pixels taken from where another frame shows that very spot
+    recovered: int = 0  # hole pixels that were copied from other frames and not synthesised
 
 
 class Context(NamedTuple):
@@ -78,11 +82,12 @@ class Method(BaseModel):
 
     @property
     @abstractmethod
-    def context(self) -> Context: ...
+    def context(self) -> Context:
+        """How many frames before and after the current one this method reads."""
 
     @abstractmethod
     def repair(self, clip: Clip) -> Iterator[Repair]:
-        """Yield one repair for each of `clip.wanted`, in order.
+        """Yield one repair for each frame of `clip.wanted`, in order.
 
         What the pictures hold inside their holes must not influence the result.
         """

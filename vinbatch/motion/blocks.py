@@ -156,8 +156,9 @@ def snap_to_second_layer(
 
 
 def _fit_affine_flow(flow: np.ndarray, confidence: np.ndarray) -> np.ndarray | None:
-    """Fit a robust affine motion to the confident cells, and return it as a flow; None if they are too
-    few.
+    """Fit a robust affine motion to the confident cells, and return it as a flow.
+
+    The result is None if they are too few.
     """
     measured = confidence > 1e-3
     if measured.sum() < _MIN_CELLS:

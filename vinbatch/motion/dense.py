@@ -40,8 +40,7 @@ def fill_grey(grey: np.ndarray, hole: np.ndarray) -> np.ndarray:
 def masked_flow(
     first: np.ndarray, second: np.ndarray, first_hole: np.ndarray, second_hole: np.ndarray, margin: int = 4
 ) -> np.ndarray:
-    """Return the (H, W, 2) optical flow between two uint8 grey images, ignoring what their bool holes
-    hold.
+    """Return the (H, W, 2) optical flow between two uint8 grey images, ignoring what their bool holes hold.
 
     In both holes, and `margin` pixels around them, the flow is interpolated from outside.
     """

@@ -20,9 +20,7 @@ _MIN_GAIN_CHANGE = 0.03  # a smaller relative change of brightness is left uncor
 
 @dataclass(frozen=True)
 class Proxy:
-    """A frame downscaled by `factor`: (h, w, 3) uint8 `rgb`, filled smoothly inside its (h, w) bool
-    `hole`.
-    """
+    """A frame downscaled by `factor`: (h, w, 3) uint8 `rgb`, filled smoothly inside its (h, w) `hole`."""
 
     rgb: np.ndarray
     hole: np.ndarray

@@ -156,8 +156,9 @@ class RegionRegistration:
     def _track_corners(
         self, source: Proxy, expected: np.ndarray, levels: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Track the corners into `source` from their `expected` positions; return positions and which
-        were found.
+        """Track the corners into `source` from their `expected` positions.
+
+        Return positions and which were found.
         """
         starts = np.column_stack([self._corners, np.ones(len(expected))])
         guess = np.vstack([np.linalg.lstsq(starts, expected, rcond=None)[0].T, (0, 0, 1)])
@@ -183,9 +184,7 @@ class RegionRegistration:
         return transform_points(found, guess), clear & (status.ravel() > 0)
 
     def _fit_regions(self, ends: np.ndarray, found: np.ndarray) -> list[RegionHomography]:
-        """Fit the dominant homography to the tracked corners, and one for each region that moves
-        otherwise.
-        """
+        """Fit the dominant homography to the tracked corners and one for each region that moves otherwise."""
         dominant = self._fit_homography(self._corners[found], ends[found])
         if dominant is None:
             return []

@@ -11,22 +11,22 @@ def _systems(rng):
         (1, 4, 4, 0),
     ]:
         active = rng.random((height, width)) < share
-        springs = np.zeros((3, height, width), np.float32)
-        springs[0] = active * rng.choice([1e-6, 0.1, 50], active.shape)
-        springs[1, :, :-1] = active[:, 1:] * active[:, :-1] * rng.random((height, width - 1))
-        springs[2, :-1] = active[1:] * active[:-1] * rng.random((height - 1, width))
+        weights = np.zeros((3, height, width), np.float32)
+        weights[0] = active * rng.choice([1e-6, 0.1, 50], active.shape)
+        weights[1, :, :-1] = active[:, 1:] * active[:, :-1] * rng.random((height, width - 1))
+        weights[2, :-1] = active[1:] * active[:-1] * rng.random((height - 1, width))
         values, load = rng.normal(size=(2, channels, height, width)).astype(np.float32)
-        yield values, springs, load, rng.random((channels, (height + 1) // 2, (width + 1) // 2), np.float32)
+        yield values, weights, load, rng.random((channels, (height + 1) // 2, (width + 1) // 2), np.float32)
 
 
 def relax(rng):
-    for sweeps, (values, springs, load, _) in enumerate(_systems(rng), 1):
-        yield values, springs, load, sweeps
+    for sweeps, (values, weights, load, _) in enumerate(_systems(rng), 1):
+        yield values, weights, load, sweeps
 
 
-def coarsen_springs(rng):
-    for _, springs, _, coarse in _systems(rng):
-        yield springs, np.ones((3, *coarse.shape[1:]), np.float32)
+def coarsen_weights(rng):
+    for _, weights, _, coarse in _systems(rng):
+        yield weights, np.ones((3, *coarse.shape[1:]), np.float32)
 
 
 def coarsen_residual(rng):
@@ -34,5 +34,5 @@ def coarsen_residual(rng):
 
 
 def add_coarse(rng):
-    for values, springs, _, coarse in _systems(rng):
-        yield values, springs, coarse
+    for values, weights, _, coarse in _systems(rng):
+        yield values, weights, coarse

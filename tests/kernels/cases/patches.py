@@ -1,6 +1,6 @@
 import numpy as np
 
-from vinbatch.kernels.reference.patches import KNOWN, LARGEST_RADIUS, MISSING, SOURCE, VOID, Scene
+from vinbatch.kernels.reference.patches import KNOWN, LARGEST_RADIUS, MISSING, SOURCE, VOID, PatchScene
 
 
 def _scene(rng, shape, radius, weights, levels=range(256), missing=0.5):
@@ -13,10 +13,10 @@ def _scene(rng, shape, radius, weights, levels=range(256), missing=0.5):
     state = np.pad(state, radius).astype(np.uint8)
     planes = rng.choice(levels, (len(weights), 3, *state.shape)).astype(np.uint8)
     table = np.array([[0, hole, given, given, given] for given, hole in weights], np.int32)
-    return Scene(planes, state, table, radius)
+    return PatchScene(planes, state, table, radius)
 
 
-def _opposed(rng, radius):
+def _opposite_scene(rng, radius):
     """The largest distance there can be: black against white at full weight."""
     side = 2 * radius + 1
     scene = _scene(rng, (side, 2 * side), radius, [(32, 32)], [0], missing=1)
@@ -29,7 +29,7 @@ def _scenes(rng):
     yield _scene(rng, (17, 31), 4, [(16, 6), (16, 16)])
     yield _scene(rng, (12, 24), 3, [(5, 1)], levels=[7])
     yield _scene(rng, (21, 44), 9, [(1, 0), (31, 31)], levels=[0, 255])
-    yield _opposed(rng, LARGEST_RADIUS)
+    yield _opposite_scene(rng, LARGEST_RADIUS)
 
 
 def _fields(rng):

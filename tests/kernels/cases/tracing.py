@@ -17,7 +17,7 @@ def match_patches(rng):
         yield first, second, corners, guesses, np.ones((count, 7), np.float32)
 
 
-def follow(rng):
+def advance_points(rng):
     for width, height, count in [(1, 1, 5), (37, 22, 300), (48, 64, 200), (8, 8, 0)]:
         cells = -(-height // CELL), -(-width // CELL)
         points = (rng.uniform(-1, 1, (count, 2)) + rng.random((count, 2)) * (width, height)).astype(
@@ -28,7 +28,7 @@ def follow(rng):
         yield points, steps, flow, rng.random(cells) < 0.2, rng.random((height, width)) < 0.4, 7
 
 
-def sample(rng):
+def sample_planes(rng):
     taps = rng.random((PHASES + 1, TAPS), np.float32)
     for dtype, peak, height, width, shift, count in [
         (np.uint8, 255, 1, 1, (0, 0), 4),

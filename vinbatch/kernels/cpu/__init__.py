@@ -1,1 +1,4 @@
-"""Numba versions of the kernels."""
+"""Numba versions of the kernels, in modules named like those of `kernels.reference`.
+
+`_strips` holds the vectorised patch distance that `patches` and `greedy` share; read it before them.
+"""

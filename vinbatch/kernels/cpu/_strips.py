@@ -12,9 +12,9 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from vinbatch.kernels.reference.patches import Scene
+from vinbatch.kernels.reference.patches import PatchScene
 
-LANES = 16
+LANES = 16  # pixels in a strip
 
 # For loops that allocate nothing: counting references to their arrays would take most of the time.
 compiled = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)  # type: ignore[call-overload]
@@ -54,20 +54,22 @@ def _strip_distance(_: Any, planes: Any, start: Any, size: Any, wanted: Any, str
     return types.int32(planes, types.intp, types.intp, wanted, types.intp), build
 
 
-def flat_planes(scene: Scene) -> np.ndarray:
-    """Return a flat copy of the planes, with room for the last strip to overhang."""
+def flat_planes(scene: PatchScene) -> np.ndarray:
+    """Return a flat copy of the scene's planes, padded so that the last strip can be read whole."""
     return np.concatenate([scene.planes.ravel(), np.zeros(LANES, np.uint8)])
 
 
-def new_patch(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
-    """Return room for a target patch: each strip's three channels and weights, and its offset."""
+def new_patch(scene: PatchScene) -> tuple[np.ndarray, np.ndarray]:
+    """Allocate scratch arrays for a target patch: each strip's three channels and weights, and its offset."""
     side = 2 * scene.radius + 1
     count = len(scene.weights) * side * -(-side // LANES)
     return np.zeros((count, 4, LANES), np.int16), np.zeros(count, np.int64)
 
 
 @compiled
-def load_patch(scene: Scene, planes: np.ndarray, target: int, strips: np.ndarray, offsets: np.ndarray) -> int:
+def load_patch(
+    scene: PatchScene, planes: np.ndarray, target: int, strips: np.ndarray, offsets: np.ndarray
+) -> int:
     """Cut the target patch into strips, leave out those of no weight, and return how many remain."""
     state, radius, width, count = scene.state.flat, scene.radius, scene.state.shape[1], 0
     size = scene.state.size
@@ -101,7 +103,7 @@ def distance(
     count: int,
     limit: int,
 ) -> int:
-    """Return the loaded patch's distance to a source, or stop at some value above `limit`."""
+    """Return the loaded target patch's distance to a source patch; it may stop at any value above `limit`."""
     total = 0
     for strip in range(count):
         total += _strip_distance(planes, source + offsets[strip], size, strips, strip)  # type: ignore[call-arg]

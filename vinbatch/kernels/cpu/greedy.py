@@ -16,9 +16,9 @@ from vinbatch.kernels.reference.greedy import (
     FULL_CONFIDENCE,
     HINT,
     LEFT,
+    MAX_DATA_TERM,
     RIGHT,
     RIVALS,
-    STRONGEST_EDGE,
     TOP,
 )
 from vinbatch.kernels.reference.patches import (
@@ -28,17 +28,17 @@ from vinbatch.kernels.reference.patches import (
     POSITION_BITS,
     SOURCE,
     UNMATCHED,
-    Scene,
+    PatchScene,
 )
 
-_BLOCK = 4
+_BLOCK = 4  # side of the blocks whose sums give the lower bound, in pixels
 _BLOCK_BITS = 4  # log2 of its area
 _RUN = 32  # rows are rounded up to this many candidates, which spares the vector loop a scalar tail
-_FARTHEST = UNMATCHED - _BLOCK**2  # under the bound given to what is no source
+_MAX_DISTANCE = UNMATCHED - _BLOCK**2  # just below the lower bound given to pixels that are not sources
 _LAST_POSITION = 2**POSITION_BITS - 1
 
 
-class _Work(NamedTuple):
+class _Scratch(NamedTuple):
     """Flat arrays that last for one call."""
 
     planes: np.ndarray
@@ -51,35 +51,39 @@ class _Work(NamedTuple):
     strips: np.ndarray
     offsets: np.ndarray
     blocks: np.ndarray  # the target's blocks: offset, weight and three sums
-    floors: np.ndarray  # lower bounds along one row of candidates
-    tally: np.ndarray
+    lower_bounds: np.ndarray  # lower bounds along one row of candidates
+    histogram: np.ndarray
 
 
 def fill_greedily(
-    scene: Scene, cells: np.ndarray, taper: np.ndarray, inner: int, shortlist: int
+    scene: PatchScene, cells: np.ndarray, taper: np.ndarray, inner: int, shortlist: int
 ) -> np.ndarray:
+    """Fill the scene's MISSING pixels patch by patch in place; return each patch's round and source."""
     height, width = scene.state.shape
     stacked = np.pad(scene.planes.reshape(-1, width), ((0, _RUN), (0, 0)))
-    work = _Work(
+    work = _Scratch(
         flat_planes(scene),
         scene.state.ravel(),
         (scene.state.ravel() >= KNOWN) * np.int32(FULL_CONFIDENCE),
         np.zeros(height * width, np.int64),
         np.zeros(height * width, np.int32),
         cv2.boxFilter(stacked, cv2.CV_16S, (_BLOCK, _BLOCK), anchor=(0, 0), normalize=False).ravel(),
-        _responses(scene, taper) if shortlist else np.zeros((4, 0), np.uint8),
+        _quarter_means(scene, taper) if shortlist else np.zeros((4, 0), np.uint8),
         *new_patch(scene),
         np.zeros((len(scene.planes) * (len(taper) // _BLOCK) ** 2, 5), np.int64),
         np.zeros(width + _RUN, np.uint32),
         np.zeros(256, np.int64),
     )
     steps = np.zeros((2, height * width), np.int32)
-    _fill(scene, work, cells, taper, inner, shortlist, np.zeros((2, *cells.shape[:2]), np.int64), steps)
+    _fill_rounds(
+        scene, work, cells, taper, inner, shortlist, np.zeros((2, *cells.shape[:2]), np.int64), steps
+    )
     scene.planes[0] = work.planes[: 3 * height * width].reshape(3, height, width)
     return steps.reshape(2, height, width)
 
 
-def _responses(scene: Scene, taper: np.ndarray) -> np.ndarray:
+def _quarter_means(scene: PatchScene, taper: np.ndarray) -> np.ndarray:
+    """Return the (4, H * W) weighted mean lightness of each quarter of the patch at every pixel."""
     radius, light = scene.radius, scene.planes[0, 0].astype(np.float64)
     responses = []
     for top, left in ((0, 0), (0, radius), (radius, 0), (radius, radius)):
@@ -90,9 +94,9 @@ def _responses(scene: Scene, taper: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _fill(
-    scene: Scene,
-    work: _Work,
+def _fill_rounds(
+    scene: PatchScene,
+    work: _Scratch,
     cells: np.ndarray,
     taper: np.ndarray,
     inner: int,
@@ -100,10 +104,13 @@ def _fill(
     keys: np.ndarray,
     steps: np.ndarray,
 ) -> None:
-    """`keys` holds each cell's best priority and position: now, and as the round began."""
+    """Fill patches in rounds, by priority, until the hole is closed, and record them in `steps`.
+
+    `keys` holds each cell's best priority and position: now, and at the start of the round.
+    """
     width, side, (rows, columns) = scene.state.shape[1], len(taper), cells.shape[:2]
     now, began = keys[0], keys[1]
-    _rank(scene, work, now, inner, np.int64(0), max(scene.state.shape))
+    _update_priorities(scene, work, now, inner, np.int64(0), max(scene.state.shape))
     for number in range(1, work.state.size):
         active = False
         for cell in range(now.size):
@@ -121,15 +128,17 @@ def _fill(
                     rival = max(rival, began[y, x])
             if key == rival:
                 target = _LAST_POSITION - (key & _LAST_POSITION)
-                source = _nearest(scene, work, cells[row, column], taper, shortlist, target)
+                source = _best_source(scene, work, cells[row, column], taper, shortlist, target)
                 _paste(work, width, taper, side // 2, inner, target, source)
-                _rank(scene, work, now, inner, target, 2 * inner)
+                _update_priorities(scene, work, now, inner, target, 2 * inner)
                 steps[0, target], steps[1, target] = number, source
 
 
 @compiled
-def _rank(scene: Scene, work: _Work, keys: np.ndarray, inner: int, centre: int, reach: int) -> None:
-    """Bring the priorities within `reach` of a pixel up to date, and the keys of their cells."""
+def _update_priorities(
+    scene: PatchScene, work: _Scratch, keys: np.ndarray, inner: int, centre: int, reach: int
+) -> None:
+    """Recompute the fill priorities within `reach` of a pixel, and the best one of each cell there."""
     state, priority, (height, width) = work.state, work.priority, scene.state.shape
     side, (row, column) = 2 * scene.radius + 1, divmod(centre, width)
     top, bottom = max(row - reach, 0), min(row + reach + 1, height)
@@ -155,7 +164,8 @@ def _rank(scene: Scene, work: _Work, keys: np.ndarray, inner: int, centre: int, 
 
 
 @compiled
-def _priority(work: _Work, width: int, inner: int, at: int) -> int:
+def _priority(work: _Scratch, width: int, inner: int, at: int) -> int:
+    """Return the fill priority of the patch at flat index `at`: its confidence times its edge strength."""
     state, light, confidence = work.state, work.planes, work.confidence
     trust = across = down = 0
     for y in range(-inner, inner + 1):
@@ -172,21 +182,28 @@ def _priority(work: _Work, width: int, inner: int, at: int) -> int:
         behind = at - step if state[at - step] >= FILLED else at
         along += normal * (np.int64(light[ahead]) - light[behind]) * (1 if ahead - behind == 2 * step else 2)
     length = max(abs(across), abs(down)) + min(abs(across), abs(down)) // 2
-    return trust * (1 + min(abs(along) // max(length, 1), STRONGEST_EDGE))
+    return trust * (1 + min(abs(along) // max(length, 1), MAX_DATA_TERM))
 
 
 @compiled
-def _nearest(
-    scene: Scene, work: _Work, cell: np.ndarray, taper: np.ndarray, shortlist: int, target: int
+def _best_source(
+    scene: PatchScene, work: _Scratch, cell: np.ndarray, taper: np.ndarray, shortlist: int, target: int
 ) -> int:
-    planes, state, strips, offsets, floors = work.planes, work.state, work.strips, work.offsets, work.floors
+    """Return the flat index of the source patch in the cell's search box that is most like the target."""
+    planes, state, strips, offsets, lower_bounds = (
+        work.planes,
+        work.state,
+        work.strips,
+        work.offsets,
+        work.lower_bounds,
+    )
     width, radius = scene.state.shape[1], scene.radius
     left, right = cell[LEFT], cell[RIGHT]
     count = load_patch(scene, planes, target, strips, offsets)
     blocks = _load_blocks(scene, work, target)
     quarter, wanted, slack = _shortlist(work, width, cell, taper, shortlist, target)
     response = work.responses[quarter]
-    best, least = -1, _FARTHEST
+    best, least = -1, _MAX_DISTANCE
     for trial in range(10):
         near = target + radius // 2 * ((trial // 3 - 1) * width + trial % 3 - 1)
         source = target + (cell[HINT] if trial == 9 else work.shifts[near])
@@ -199,7 +216,7 @@ def _nearest(
         if not _bound_row(work, blocks, first, right - left):
             continue
         for x in range(right - left):
-            if np.int64(floors[np.uint64(x)]) * _BLOCK**2 > least or (
+            if np.int64(lower_bounds[np.uint64(x)]) * _BLOCK**2 > least or (
                 shortlist and abs(response[first + x] - wanted) > slack
             ):
                 continue
@@ -210,8 +227,8 @@ def _nearest(
 
 
 @compiled
-def _load_blocks(scene: Scene, work: _Work, target: int) -> int:
-    """Describe the target's blocks whose pixels all have some weight, and return how many there are."""
+def _load_blocks(scene: PatchScene, work: _Scratch, target: int) -> int:
+    """Store the offset, weight and colour sums of the target patch's small blocks; return their number."""
     size, width, count = work.state.size, scene.state.shape[1], 0
     for layer in range(len(scene.weights)):
         for top in range(-scene.radius, scene.radius + 2 - _BLOCK, _BLOCK):
@@ -229,15 +246,15 @@ def _load_blocks(scene: Scene, work: _Work, target: int) -> int:
 
 
 @compiled
-def _bound_row(work: _Work, blocks: int, first: int, count: int) -> bool:
-    """Bound from below, by Cauchy and Schwarz, the distances of `count` candidates in a row.
+def _bound_row(work: _Scratch, blocks: int, first: int, count: int) -> bool:
+    """Compute lower bounds on the patch distances of `count` candidates in a row; False if none is a source.
 
-    The bounds are per pixel of a block. Return whether the row has a source at all.
+    The bounds follow from the Cauchy-Schwarz inequality, and are per pixel of a block.
     """
-    floors, sums, size, sources = work.floors, work.sums, work.state.size, 0
+    lower_bounds, sums, size, sources = work.lower_bounds, work.sums, work.state.size, 0
     state = work.state[first : first + count]
     for x in range(count):
-        floors[x] = 0
+        lower_bounds[x] = 0
         sources += state[x] == SOURCE
     if not sources:
         return False
@@ -251,20 +268,20 @@ def _bound_row(work: _Work, blocks: int, first: int, count: int) -> bool:
                 abs(np.int16(one[x] - a)) + abs(np.int16(two[x] - b)) + abs(np.int16(three[x] - c))
             )
             mean = np.int16(gap >> _BLOCK_BITS)
-            floors[x] += np.int32(mean * np.int16(mean * weight))
+            lower_bounds[x] += np.int32(mean * np.int16(mean * weight))
     for x in range(count):
-        floors[x] = floors[x] if state[x] == SOURCE else 2**32 - 1
+        lower_bounds[x] = lower_bounds[x] if state[x] == SOURCE else 2**32 - 1
     return True
 
 
 @compiled
 def _shortlist(
-    work: _Work, width: int, cell: np.ndarray, taper: np.ndarray, count: int, target: int
+    work: _Scratch, width: int, cell: np.ndarray, taper: np.ndarray, count: int, target: int
 ) -> tuple[int, int, int]:
-    """Return the best-known quarter, the target's response there, and how far a source's may differ."""
+    """Return target's best-known quarter, its mean lightness and tolerance that admits `count` sources."""
     if count == 0:
         return 0, 0, 0
-    radius, tally = len(taper) // 2, work.tally
+    radius, histogram = len(taper) // 2, work.histogram
     chosen = wanted = most = 0
     for quarter in range(4):
         known = summed = total = 0
@@ -280,21 +297,22 @@ def _shortlist(
         if known > most:
             chosen, wanted, most = quarter, summed // total, known
     for gap in range(256):
-        tally[gap] = 0
+        histogram[gap] = 0
     for y in range(cell[TOP], cell[BOTTOM]):
         for at in range(y * width + cell[LEFT], y * width + cell[RIGHT]):
-            tally[abs(work.responses[chosen, at] - wanted)] += work.state[at] == SOURCE
-    slack, found = 0, tally[0]
+            histogram[abs(work.responses[chosen, at] - wanted)] += work.state[at] == SOURCE
+    slack, found = 0, histogram[0]
     while found < count and slack < 255:
         slack += 1
-        found += tally[slack]
+        found += histogram[slack]
     return chosen, wanted, slack
 
 
 @compiled
 def _paste(
-    work: _Work, width: int, taper: np.ndarray, radius: int, inner: int, target: int, source: int
+    work: _Scratch, width: int, taper: np.ndarray, radius: int, inner: int, target: int, source: int
 ) -> None:
+    """Blend the source patch into the target patch in place, and update its state and confidence."""
     state, planes, trust = work.state, work.planes, 0
     for y in range(-inner, inner + 1):
         for x in range(-inner, inner + 1):

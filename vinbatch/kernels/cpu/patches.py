@@ -4,24 +4,32 @@ import numpy as np
 from numba import njit
 
 from vinbatch.kernels.cpu._strips import compiled, distance, flat_planes, load_patch, new_patch
-from vinbatch.kernels.reference.patches import MISSING, SOURCE, UNMATCHED, VOTE_SOFTNESS, Scene
+from vinbatch.kernels.reference.patches import MISSING, SOURCE, UNMATCHED, VOTE_SOFTNESS, PatchScene
 
 
-def patch_distances(scene: Scene, targets: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+def patch_distances(scene: PatchScene, targets: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """Return the (N, M) int64 distances from N target patches to their M candidate sources."""
     costs = np.full(candidates.shape, UNMATCHED, np.int64)
     _measure(scene, flat_planes(scene), new_patch(scene), targets, candidates, costs)
     return costs
 
 
 def improve_field(
-    scene: Scene, field: np.ndarray, stride: int, jumps: np.ndarray
+    scene: PatchScene, field: np.ndarray, stride: int, jumps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Run one parallel step of PatchMatch on a grid of patches.
+
+    Return the new sources and their distances.
+    """
     improved, costs = field.copy(), np.zeros(field.shape, np.int64)
     _improve(scene, flat_planes(scene), new_patch(scene), field, stride, jumps, improved, costs)
     return improved, costs
 
 
-def vote_field(scene: Scene, field: np.ndarray, stride: int, costs: np.ndarray, trust: np.ndarray) -> None:
+def vote_field(
+    scene: PatchScene, field: np.ndarray, stride: int, costs: np.ndarray, trust: np.ndarray
+) -> None:
+    """Set the scene's MISSING pixels to the weighted mean of the source patches matched over them."""
     area = (2 * scene.radius + 1) ** 2
     weights = 1 + trust.astype(np.int64) * VOTE_SOFTNESS // (VOTE_SOFTNESS + costs // area)
     planes = scene.planes.reshape(-1, 3, scene.state.size)
@@ -30,13 +38,14 @@ def vote_field(scene: Scene, field: np.ndarray, stride: int, costs: np.ndarray, 
 
 @compiled
 def _measure(
-    scene: Scene,
+    scene: PatchScene,
     planes: np.ndarray,
     patch: tuple[np.ndarray, np.ndarray],
     targets: np.ndarray,
     candidates: np.ndarray,
     costs: np.ndarray,
 ) -> None:
+    """Write the distance from each target patch to each of its valid candidates into `costs`."""
     state, size, (strips, offsets) = scene.state.flat, scene.state.size, patch
     for row in range(len(targets)):
         count = load_patch(scene, planes, np.int64(targets[row]), strips, offsets)
@@ -48,7 +57,7 @@ def _measure(
 
 @compiled
 def _improve(
-    scene: Scene,
+    scene: PatchScene,
     planes: np.ndarray,
     patch: tuple[np.ndarray, np.ndarray],
     field: np.ndarray,
@@ -57,6 +66,7 @@ def _improve(
     improved: np.ndarray,
     costs: np.ndarray,
 ) -> None:
+    """Try each patch's neighbours' offsets and random jumps; write the best into `improved` and `costs`."""
     state, size, (strips, offsets) = scene.state.flat, scene.state.size, patch
     (rows, columns), width = field.shape, scene.state.shape[1]
     for node in range(field.size):
@@ -88,6 +98,7 @@ def _improve(
 def _vote(
     planes: np.ndarray, state: np.ndarray, radius: int, field: np.ndarray, stride: int, weights: np.ndarray
 ) -> None:
+    """Set each MISSING pixel to the weighted mean of what the patches over it copy from their sources."""
     (height, width), (rows, columns) = state.shape, field.shape
     # The nodes whose patches cover pixel p run from first[p] to p // stride.
     first = [max(0, p - 2 * radius + stride - 1) // stride for p in range(max(height, width))]

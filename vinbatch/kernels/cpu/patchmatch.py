@@ -27,6 +27,7 @@ def patch_match(
     sweeps: int,
     seed: int,
 ) -> None:
+    """Improve `match` and `cost` at the target patches in place, by sweeps of space-time PatchMatch."""
     words, width = volume.reshape(-1).view(np.int64), 2 * radius + 1
     rows = patch_offsets(usable.shape, radius, frame_radius)[::width].copy()
     search = np.array(usable.shape), spacing, span, sweeps, seed
@@ -38,6 +39,7 @@ def patch_match(
 def vote(
     volume: np.ndarray, holes: np.ndarray, match: np.ndarray, cost: np.ndarray, radius: int, frame_radius: int
 ) -> np.ndarray:
+    """Set each hole voxel to the weighted mean of its patches' sources; return the total colour change."""
     offsets = patch_offsets(match.shape, radius, frame_radius)
     change = _vote(volume.reshape(-1, CHANNELS), holes, match.reshape(-1), cost.reshape(-1), offsets)
     return np.array([change], np.int64)
@@ -46,6 +48,7 @@ def vote(
 def best_sources(
     holes: np.ndarray, match: np.ndarray, cost: np.ndarray, radius: int, frame_radius: int
 ) -> np.ndarray:
+    """Return for each hole voxel the source voxel that the lowest-cost patch over it proposes."""
     offsets = patch_offsets(match.shape, radius, frame_radius)
     return _best_sources(holes, match.reshape(-1), cost.reshape(-1), offsets)
 
@@ -94,18 +97,21 @@ def _distance(words: np.ndarray, target: int, source: int, rows: np.ndarray, wid
 
 
 @njit(cache=True, nogil=True)
-def _next(state: int) -> int:
+def _next_random(state: int) -> int:
+    """Advance a 32-bit random generator by one step and return its new state."""
     return ((state ^ state >> 15) * 0x2C1B3C6D + 1) & _LOW_32
 
 
 @njit(cache=True, nogil=True)
-def _near(centre: int, span: int, size: int, bits: int) -> int:
+def _random_near(centre: int, span: int, size: int, bits: int) -> int:
+    """Map 32 random bits to a coordinate within `span` of `centre`, and from 0 to `size - 1`."""
     low = max(centre - span, 0)
     return low + (bits * (min(centre + span + 1, size) - low) >> 32)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _place(voxel: int, height: int, width: int) -> tuple[int, int, int]:
+def _unravel(voxel: int, height: int, width: int) -> tuple[int, int, int]:
+    """Convert a flat voxel index to its frame, row and column."""
     line = _signed(np.uint32(voxel) // np.uint32(width))
     frame = _signed(np.uint32(line) // np.uint32(height))
     return frame, line - frame * height, voxel - line * width
@@ -126,6 +132,7 @@ def _patch_match(
     sweeps: int,
     seed: int,
 ) -> None:
+    """Run the PatchMatch sweeps on flattened arrays, updating `match` and `cost` in place."""
     frames, lines, columns = shape[0], shape[1], shape[2]
     strides = lines * columns, columns, 1
     # Between sweeps `cost` holds the whole distance, which saves measuring it again.
@@ -133,7 +140,7 @@ def _patch_match(
         cost[own] = _distance(words, own, _signed(match[own]), rows, width, _LOW_32)
     for turn in range(2 * sweeps):
         for own in targets:
-            place = _place(_signed(own), lines, columns)
+            place = _unravel(_signed(own), lines, columns)
             if (place[0] // spacing + place[1] // spacing + place[2] // spacing + turn) & 1:
                 continue
             best, least, refused = _signed(match[own]), _signed(cost[own]), -1
@@ -147,13 +154,13 @@ def _patch_match(
                     if 0 <= place[axis] + distance < shape[axis] and match[own + step] >= 0:
                         tried = match[own + step] - step
                 elif attempt == len(_NEIGHBOURS):
-                    state = _next(state)
+                    state = _next_random(state)
                     tried = own + ((state * frames >> 32) - place[0]) * strides[0]
                 else:
-                    centre, tried = _place(best, lines, columns), 0
+                    centre, tried = _unravel(best, lines, columns), 0
                     for axis in range(3):
-                        state = _next(state)
-                        tried += _near(centre[axis], window, shape[axis], state) * strides[axis]
+                        state = _next_random(state)
+                        tried += _random_near(centre[axis], window, shape[axis], state) * strides[axis]
                     window //= 2
                 attempt += 1
                 if tried != best and tried != refused and 0 <= tried < usable.size and usable[tried]:
@@ -172,6 +179,7 @@ def _patch_match(
 def _vote(
     voxels: np.ndarray, holes: np.ndarray, match: np.ndarray, cost: np.ndarray, offsets: np.ndarray
 ) -> int:
+    """Set each hole voxel to the weighted mean of its patches' sources; return the total colour change."""
     sums = np.empty(CHANNELS, np.int64)
     change = 0
     for own in holes:
@@ -204,6 +212,7 @@ def _vote(
 
 @njit(cache=True, nogil=True)
 def _best_sources(holes: np.ndarray, match: np.ndarray, cost: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Return for each hole voxel the source voxel that the lowest-cost patch over it proposes."""
     sources = np.empty_like(holes)
     for index, own in enumerate(holes):
         least, chosen = WORST + 1, 0

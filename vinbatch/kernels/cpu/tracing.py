@@ -23,6 +23,7 @@ _OWN, _ACROSS, _ALONG, _ERROR, _KNOWN = range(5)  # the rows of a patch's scratc
 def match_patches(
     first: np.ndarray, second: np.ndarray, corners: np.ndarray, guesses: np.ndarray, matches: np.ndarray
 ) -> None:
+    """Refine each patch's displacement from `first` to `second` by Lucas-Kanade, writing `matches`."""
     patch = np.empty((5, _AREA), np.int32)
     for n in range(len(corners)):
         x, y = corners[n, 0] * SUBPIXELS, corners[n, 1] * SUBPIXELS
@@ -48,6 +49,7 @@ def match_patches(
 
 @njit(nogil=True)
 def _load_patch(picture: np.ndarray, left: int, top: int, patch: np.ndarray) -> None:
+    """Copy a patch's pixels and its x and y gradients into the scratch array `patch`."""
     for index in range(_AREA):
         x, y = left + index % PATCH, top + index // PATCH
         before, after = picture[uintp(y), uintp(x - 1)], picture[uintp(y), uintp(x + 1)]
@@ -61,6 +63,7 @@ def _load_patch(picture: np.ndarray, left: int, top: int, patch: np.ndarray) -> 
 def _best_guess(
     patch: np.ndarray, second: np.ndarray, x: int, y: int, guesses: np.ndarray
 ) -> tuple[int, int]:
+    """Return the candidate displacement, in subpixels, at which the loaded patch matches `second` best."""
     u, v, lowest = np.int64(guesses[0, 0]), np.int64(guesses[0, 1]), np.inf
     for index in range(len(guesses)):
         rival_u, rival_v = np.int64(guesses[index, 0]), np.int64(guesses[index, 1])
@@ -76,7 +79,10 @@ def _best_guess(
 
 @njit(nogil=True, error_model="numpy")
 def _residual(patch: np.ndarray, second: np.ndarray, fine_x: int, fine_y: int) -> tuple[int, float]:
-    """Note the patch's errors at a position in subpixels. Return their number and variance."""
+    """Store the loaded patch's errors against `second` at a subpixel position.
+
+    Return their count and variance.
+    """
     x, y, right, down = fine_x // SUBPIXELS, fine_y // SUBPIXELS, fine_x % SUBPIXELS, fine_y % SUBPIXELS
     if not (0 <= x < second.shape[1] - PATCH and 0 <= y < second.shape[0] - PATCH):
         return 0, 0.0
@@ -106,6 +112,7 @@ def _residual(patch: np.ndarray, second: np.ndarray, fine_x: int, fine_y: int) -
 
 @njit(nogil=True, error_model="numpy")
 def _moments(patch: np.ndarray, count: int) -> tuple[float, float, float, float, float]:
+    """Return the loaded patch's structure tensor xx, xy, yy and its gradient-residual products x, y."""
     if not count:
         return 0.0, 0.0, 0.0, 0.0, 0.0
     x = y = e = xx = xy = yy = xe = ye = int32(0)
@@ -120,14 +127,18 @@ def _moments(patch: np.ndarray, count: int) -> tuple[float, float, float, float,
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def follow(
+def advance_points(
     points: np.ndarray,
     steps: np.ndarray,
     flow: np.ndarray,
-    foreign: np.ndarray,
+    foreground_cells: np.ndarray,
     hidden: np.ndarray,
     step: int,
 ) -> int:
+    """Move unfinished points one frame along the flow, mark those that become visible.
+
+    Return the rest's count.
+    """
     height, width = hidden.shape
     half, moving = np.float32(0.5), 0
     for n in range(len(points)):
@@ -145,7 +156,7 @@ def follow(
             steps[n] = LOST
             continue
         column, row = uintp(min(max(x, 0), width - 1)), uintp(min(max(y, 0), height - 1))
-        if hidden[row, column] or foreign[row // uintp(CELL), column // uintp(CELL)]:
+        if hidden[row, column] or foreground_cells[row // uintp(CELL), column // uintp(CELL)]:
             moving += 1
         else:
             steps[n] = step
@@ -154,7 +165,7 @@ def follow(
 
 @njit(inline="always")
 def _between(position: float, cells: int) -> tuple[int, int, np.float32]:
-    """Return the two cells that a pixel position lies between, and the second one's share."""
+    """Return the two flow cells that a pixel coordinate lies between, and the second one's weight."""
     half = np.float32(0.5)
     scaled = min(max((position + half) * np.float32(1 / CELL) - half, np.float32(0)), np.float32(cells - 1))
     low = int(scaled)
@@ -162,7 +173,7 @@ def _between(position: float, cells: int) -> tuple[int, int, np.float32]:
 
 
 @njit(cache=True, nogil=True)
-def sample(
+def sample_planes(
     planes: tuple[np.ndarray, np.ndarray, np.ndarray],
     chroma_shift: tuple[int, int],
     hole: np.ndarray,
@@ -170,6 +181,7 @@ def sample(
     taps: np.ndarray,
     values: np.ndarray,
 ) -> None:
+    """Interpolate three planes at (N, 2) points into `values`, without reading pixels in the `hole`."""
     height, width = hole.shape
     first, second, third = planes
     shift_x, shift_y = uintp(chroma_shift[0]), uintp(chroma_shift[1])
@@ -193,7 +205,7 @@ def sample(
 
 @njit(inline="always")
 def _split(position: np.float32, size: int) -> tuple[int, int, int]:
-    """Return the pixel before a position, the phase from there, and the nearest pixel."""
+    """Split a coordinate into the pixel before it, the filter phase, and the nearest pixel."""
     inside = min(max(position, np.float32(0)), np.float32(size - 1))
     fixed = int(inside * np.float32(PHASES) + np.float32(0.5))
     return fixed // PHASES, uintp(fixed % PHASES), uintp((fixed + PHASES // 2) // PHASES)

@@ -1,1 +1,4 @@
-"""CUDA versions of the kernels, launched through CuPy."""
+"""CUDA versions of the kernels: for each family, a `.cu` file and a module that launches it.
+
+Read `launch` first: it compiles and launches kernels through CuPy. `device` is the GPU backend.
+"""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from vinbatch.job.errors import DeviceError
-from vinbatch.kernels.cuda.launch import Module, families
+from vinbatch.kernels.cuda.launch import CudaModule, families
 from vinbatch.kernels.table import Backend, DeviceArray, Kernel
 
 # What each process needs on the card beside its arrays: a CUDA context and its kernels.
@@ -16,7 +16,8 @@ _CONTEXT_BYTES = 512 * 2**20
 
 
 @contextmanager
-def _device_faults() -> Iterator[None]:
+def _translate_errors() -> Iterator[None]:
+    """Re-raise CuPy's out-of-memory and CUDA errors as DeviceError."""
     try:
         yield
     except cupy.cuda.memory.OutOfMemoryError as error:
@@ -26,7 +27,7 @@ def _device_faults() -> Iterator[None]:
 
 
 def device_problem() -> str | None:
-    """Say why CUDA offers this process no device, or return None if it offers one."""
+    """Return why CUDA offers this process no device, or None if it offers one."""
     try:
         count = cupy.cuda.runtime.getDeviceCount()
     except cupy.cuda.runtime.CUDARuntimeError as error:
@@ -38,27 +39,29 @@ class GpuBackend(Backend):
     """The first visible GPU. Uploads and launches are queued; only downloads wait for them."""
 
     def __init__(self, memory_share: float = 1.0) -> None:
-        with _device_faults():
+        with _translate_errors():
             card = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())
             share = int(card["totalGlobalMem"] * memory_share)
             cupy.get_default_memory_pool().set_limit(size=max(share - _CONTEXT_BYTES, share // 2))
         super().__init__("gpu", "cuda", card["name"].decode())
 
     def __getitem__(self, function: Kernel) -> Kernel:
-        return _device_faults()(super().__getitem__(function))
+        return _translate_errors()(super().__getitem__(function))
 
     def compile(self) -> None:
-        """Compile every family now, so that one which this card cannot run shows before any work."""
+        """Compile all CUDA kernels now, so that a card that cannot run one fails before any work."""
         for family in families():
-            Module(family).compile()
+            CudaModule(family).compile()
 
-    @_device_faults()
+    @_translate_errors()
     def upload(self, array: np.ndarray) -> DeviceArray:
+        """Queue a copy of a host array to the GPU, and return the device array."""
         # CuPy copies the array to a pooled pinned buffer, and keeps that until the transfer is over.
         return cupy.asarray(array, order="C")
 
-    @_device_faults()
+    @_translate_errors()
     def download(self, array: DeviceArray) -> np.ndarray:
+        """Wait for queued kernels, and copy a device array to a new NumPy array."""
         if array.size == 0:
             return np.empty(array.shape, array.dtype)
         pinned = cupy.cuda.alloc_pinned_memory(array.nbytes)
@@ -66,10 +69,12 @@ class GpuBackend(Backend):
         array.get(out=staging)
         return staging.copy()  # pinned memory is scarce: it goes straight back to the pool
 
-    @_device_faults()
+    @_translate_errors()
     def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> DeviceArray:
+        """Return a new array of zeros on the GPU."""
         return cupy.zeros(shape, dtype)
 
-    @_device_faults()
+    @_translate_errors()
     def synchronize(self) -> None:
+        """Wait until all queued kernels have finished."""
         cupy.cuda.runtime.deviceSynchronize()

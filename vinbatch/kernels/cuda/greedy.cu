@@ -4,7 +4,7 @@
 #include "patches.cuh"
 
 constexpr int FULL_CONFIDENCE = 1 << 15;
-constexpr int STRONGEST_EDGE = 255;
+constexpr int MAX_DATA_TERM = 255;
 constexpr int LEVELS = 256;
 
 struct Cell {
@@ -70,7 +70,7 @@ __device__ Key priority(const Scene& scene, const int* confidence, int inner, in
     };
     const int length = max(abs(across), abs(down)) + min(abs(across), abs(down)) / 2;
     return Key(trust) *
-           (1 + min(abs(slope(1) * down - slope(width) * across) / max(length, 1), STRONGEST_EDGE));
+           (1 + min(abs(slope(1) * down - slope(width) * across) / max(length, 1), MAX_DATA_TERM));
 }
 
 // A warp finds a cell's highest priority.
@@ -132,10 +132,10 @@ struct Shortlist {
 };
 
 // The whole block counts the sources by their gap, to find the slack that admits `length` of them.
-__device__ Shortlist draw_up(
+__device__ Shortlist make_shortlist(
     const Scene& scene, const Cell& cell, const int* taper, const unsigned char* responses, int length,
     int target) {
-    __shared__ int tally[LEVELS];
+    __shared__ int histogram[LEVELS];
     Shortlist list{};
     for (int quarter = 0, most = 0; quarter < 4; ++quarter) {
         const int2 found = quarter_response(scene, taper, target, quarter);
@@ -143,14 +143,14 @@ __device__ Shortlist draw_up(
         list = {responses + quarter * scene.size(), found.x, 0};
         most = found.y;
     }
-    for (int gap = threadIdx.x; gap < LEVELS; gap += blockDim.x) tally[gap] = 0;
+    for (int gap = threadIdx.x; gap < LEVELS; gap += blockDim.x) histogram[gap] = 0;
     __syncthreads();
     for (int index = threadIdx.x; index < cell.area(); index += blockDim.x) {
         const int at = cell.position(index, scene.width);
-        if (scene.state[at] == SOURCE) atomicAdd(&tally[list.gap(at)], 1);
+        if (scene.state[at] == SOURCE) atomicAdd(&histogram[list.gap(at)], 1);
     }
     __syncthreads();
-    for (int found = tally[0]; found < length && list.slack < LEVELS - 1;) found += tally[++list.slack];
+    for (int found = histogram[0]; found < length && list.slack < LEVELS - 1;) found += histogram[++list.slack];
     return list;
 }
 
@@ -175,7 +175,7 @@ extern "C" __global__ void search_sources(
         const Cell cell = reinterpret_cast<const Cell*>(cells)[leader];
         scene.load(patch, target);
         const Shortlist list =
-            shortlist ? draw_up(scene, cell, taper, responses, shortlist, target) : Shortlist{};
+            shortlist ? make_shortlist(scene, cell, taper, responses, shortlist, target) : Shortlist{};
         Key best = ~Key(0) >> 1;
         const int hinted = target + cell.hint;
         if (cell.holds(hinted, width) && scene.is_source(hinted) && list.admits(hinted))

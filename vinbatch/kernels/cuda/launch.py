@@ -15,18 +15,18 @@ OPTIONS = ("--std=c++17", "--fmad=false")
 _FILES = resources.files("vinbatch.kernels.cuda")
 _INCLUDE = re.compile(r'^#include "(\w+\.cuh)".*$', re.MULTILINE)
 _SCALARS: dict[type, type] = {int: np.int32, float: np.float32, bool: np.bool_}
-_THREADS = 256
+_THREADS = 256  # in a block, for kernels with one thread per element
 
 Extent = int | tuple[int, ...]
 
 
 def families() -> list[str]:
-    """Return the name of every family that has a `.cu` file."""
+    """Return the names of the `.cu` files, without the suffix."""
     return sorted(file.name.removesuffix(".cu") for file in _FILES.iterdir() if file.name.endswith(".cu"))
 
 
 def source_of(family: str) -> str:
-    """Return a family's code with its headers pasted in, so that CuPy's cache is keyed on them too."""
+    """Return a `.cu` file's text with its headers pasted in, so that CuPy's cache is keyed on them too."""
     seen: set[str] = set()
 
     def read(name: str) -> str:
@@ -44,7 +44,7 @@ def blocks_for(size: Extent, block: Extent) -> tuple[int, ...]:
     return tuple(-(-total // step) for total, step in zip(_axes(size), _axes(block), strict=True))
 
 
-class Module:
+class CudaModule:
     """The kernels of one `.cu` file. CuPy compiles it once per device and caches it on disk."""
 
     def __init__(self, family: str) -> None:
@@ -53,6 +53,7 @@ class Module:
         self._kernels: dict[str, Any] = {}
 
     def compile(self) -> None:
+        """Compile the file for the current GPU if that is not done yet; raise DeviceError if it fails."""
         try:
             self._module.compile()
         except (cupy.cuda.compiler.CompileException, RuntimeError, ImportError, OSError) as error:
@@ -60,7 +61,7 @@ class Module:
             raise DeviceError(f"{self._family}.cu cannot be compiled for this GPU: {cause}") from error
 
     def launch(self, name: str, grid: Extent, block: Extent, *arguments: Any, shared_bytes: int = 0) -> None:
-        """Queue a kernel. Python's int, float and bool are passed as C's."""
+        """Queue the kernel `name` on a grid of blocks. Python's int, float and bool are passed as C's."""
         if 0 in _axes(grid):
             return
         if name not in self._kernels:
@@ -70,15 +71,17 @@ class Module:
         self._kernels[name](_axes(grid), _axes(block), values, shared_mem=shared_bytes)
 
     def launch_each(self, name: str, count: int, *arguments: Any) -> None:
-        """Queue a kernel with at least `count` threads along x."""
+        """Queue kernel `name` with one thread for each of `count` elements, rounded up to whole blocks."""
         self.launch(name, blocks_for(count, _THREADS), _THREADS, *arguments)
 
 
 def _axes(extent: Extent) -> tuple[int, ...]:
+    """Return a grid or block size as a tuple of ints."""
     return tuple(map(int, extent)) if isinstance(extent, tuple) else (int(extent),)
 
 
 def _argument(kernel: str, value: Any) -> Any:
+    """Convert a Python number to the C type that kernels take; raise ValueError for a strided array."""
     if isinstance(value, cupy.ndarray) and not value.flags.c_contiguous:
         raise ValueError(f"{kernel} was given a strided array, which CUDA would read as contiguous")
     convert = _SCALARS.get(type(value))

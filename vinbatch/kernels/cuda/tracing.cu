@@ -97,8 +97,8 @@ struct Between {
     }
 };
 
-extern "C" __global__ void follow(float2* __restrict__ points, unsigned char* __restrict__ steps, int count,
-                                  const float2* __restrict__ flow, const bool* __restrict__ foreign,
+extern "C" __global__ void advance_points(float2* __restrict__ points, unsigned char* __restrict__ steps, int count,
+                                  const float2* __restrict__ flow, const bool* __restrict__ foreground_cells,
                                   int rows, int columns, const bool* __restrict__ hidden, int height,
                                   int width, int step, int* __restrict__ moving) {
     const int n = thread_index();
@@ -114,7 +114,7 @@ extern "C" __global__ void follow(float2* __restrict__ points, unsigned char* __
         return;
     }
     x = clamp(x, 0, width - 1), y = clamp(y, 0, height - 1);
-    if (hidden[y * width + x] || foreign[y / CELL * columns + x / CELL])
+    if (hidden[y * width + x] || foreground_cells[y / CELL * columns + x / CELL])
         atomicAdd(moving, 1);
     else
         steps[n] = step;

@@ -7,12 +7,20 @@ GPU fills them all at once and a CPU one after another, with the same result.
 
 import numpy as np
 
-from vinbatch.kernels.reference.patches import FILLED, KNOWN, MISSING, SOURCE, Scene, distances, square
+from vinbatch.kernels.reference.patches import (
+    FILLED,
+    KNOWN,
+    MISSING,
+    SOURCE,
+    PatchScene,
+    source_distances,
+    square_offsets,
+)
 from vinbatch.kernels.table import DeviceArray, kernel
 
-RIVALS = 1
-FULL_CONFIDENCE = 2**15
-STRONGEST_EDGE = 255
+RIVALS = 1  # cells each way within which a patch must have the highest priority
+FULL_CONFIDENCE = 2**15  # of a known pixel, in fixed point
+MAX_DATA_TERM = 255  # cap on the edge strength in a priority
 
 # Columns of the table of cells: where to look for sources, and an offset worth trying first.
 LEFT, TOP, RIGHT, BOTTOM, HINT = range(5)
@@ -20,7 +28,7 @@ LEFT, TOP, RIGHT, BOTTOM, HINT = range(5)
 
 @kernel
 def fill_greedily(
-    scene: Scene, cells: DeviceArray, taper: DeviceArray, inner: int, shortlist: int
+    scene: PatchScene, cells: DeviceArray, taper: DeviceArray, inner: int, shortlist: int
 ) -> DeviceArray:
     """Fill the MISSING pixels of layer 0 in place, and return the steps taken.
 
@@ -35,24 +43,28 @@ def fill_greedily(
     steps = np.zeros((2, scene.state.size), np.int32)
     confidence = np.where(scene.state.ravel() >= KNOWN, FULL_CONFIDENCE, 0)
     number = 0
-    while targets := _leaders(scene, confidence, inner):
+    while targets := _select_targets(scene, confidence, inner):
         number += 1
         for target, cell in targets:
             sources = _sources_in(scene, cells[cell])
             if shortlist:
-                sources = _shortlisted(scene, taper, target, sources, shortlist)
-            source = sources[distances(scene, target, sources).argmin()]
+                sources = _shortlist(scene, taper, target, sources, shortlist)
+            source = sources[source_distances(scene, target, sources).argmin()]
             _paste(scene, confidence, taper, inner, target, source)
             steps[:, target] = number, source
     return steps.reshape(2, *scene.state.shape)
 
 
-def _leaders(scene: Scene, confidence: np.ndarray, inner: int) -> list[tuple[int, tuple[int, int]]]:
-    """Return this round's targets with their cells. Among equals the first position leads."""
+def _select_targets(
+    scene: PatchScene, confidence: np.ndarray, inner: int
+) -> list[tuple[int, tuple[int, int]]]:
+    """Return the patch centres to fill in this round, with their cells: local maxima of the priority."""
     missing, width = scene.state.ravel() == MISSING, scene.state.shape[1]
     beside = np.any([np.roll(missing, step) for step in (-width, -1, 1, width)], axis=0)
     front = np.flatnonzero(beside & (scene.state.ravel() >= FILLED))
-    priority = confidence[front[:, None] + square(scene, inner)].sum(axis=1) * (1 + _data_term(scene, front))
+    priority = confidence[front[:, None] + square_offsets(scene, inner)].sum(axis=1) * (
+        1 + _data_term(scene, front)
+    )
     front = front[np.argsort(-priority, kind="stable")]
     cells = np.column_stack(np.divmod(front, width)) // (2 * scene.radius + 1)
     rivals = np.abs(cells[:, None] - cells).max(axis=2, initial=0) <= RIVALS
@@ -62,8 +74,8 @@ def _leaders(scene: Scene, confidence: np.ndarray, inner: int) -> list[tuple[int
     ]
 
 
-def _data_term(scene: Scene, front: np.ndarray) -> np.ndarray:
-    """Return the strength of the isophote along the front's normal."""
+def _data_term(scene: PatchScene, front: np.ndarray) -> np.ndarray:
+    """Return Criminisi's data term at each `front` pixel: the strength of the edge that enters the hole."""
     state, width = scene.state.ravel(), scene.state.shape[1]
     light, missing = scene.planes[0, 0].ravel().astype(np.int64), (state == MISSING).astype(np.int64)
 
@@ -80,19 +92,22 @@ def _data_term(scene: Scene, front: np.ndarray) -> np.ndarray:
     across, down = normal(1, width), normal(width, 1)
     length = np.maximum(abs(across), abs(down)) + np.minimum(abs(across), abs(down)) // 2
     along = abs(slope(1) * down - slope(width) * across) // np.maximum(length, 1)
-    return np.asarray(np.minimum(along, STRONGEST_EDGE))
+    return np.asarray(np.minimum(along, MAX_DATA_TERM))
 
 
-def _sources_in(scene: Scene, cell: np.ndarray) -> np.ndarray:
+def _sources_in(scene: PatchScene, cell: np.ndarray) -> np.ndarray:
+    """Return the flat indices of the source patches inside a cell's search box."""
     rows, columns = np.nonzero(scene.state[cell[TOP] : cell[BOTTOM], cell[LEFT] : cell[RIGHT]] == SOURCE)
     return np.asarray((rows + cell[TOP]) * scene.state.shape[1] + columns + cell[LEFT])
 
 
-def _shortlisted(scene: Scene, taper: np.ndarray, target: int, sources: np.ndarray, count: int) -> np.ndarray:
-    """Keep the `count` sources, and their equals, nearest in lightness over the best-known quarter."""
+def _shortlist(
+    scene: PatchScene, taper: np.ndarray, target: int, sources: np.ndarray, count: int
+) -> np.ndarray:
+    """Return `count` sources and ties, whose mean lightness is nearest in the target's best-known quarter."""
     state, light, side = scene.state.ravel(), scene.planes[0, 0].ravel(), len(taper)
     halves = slice(scene.radius + 1), slice(scene.radius, side)
-    patch = square(scene, scene.radius).reshape(side, side)
+    patch = square_offsets(scene, scene.radius).reshape(side, side)
     given = state[target + patch] >= FILLED
     quarter = max(((rows, columns) for rows in halves for columns in halves), key=lambda q: given[q].sum())
     offsets, weights, known = patch[quarter].ravel(), taper[quarter].ravel(), given[quarter].ravel()
@@ -102,9 +117,10 @@ def _shortlisted(scene: Scene, taper: np.ndarray, target: int, sources: np.ndarr
 
 
 def _paste(
-    scene: Scene, confidence: np.ndarray, taper: np.ndarray, inner: int, target: int, source: int
+    scene: PatchScene, confidence: np.ndarray, taper: np.ndarray, inner: int, target: int, source: int
 ) -> None:
-    state, lab, offsets = scene.state.ravel(), scene.planes[0].reshape(3, -1), square(scene, inner)
+    """Blend the source patch into the target patch in place, and update its state and confidence."""
+    state, lab, offsets = scene.state.ravel(), scene.planes[0].reshape(3, -1), square_offsets(scene, inner)
     middle = slice(scene.radius - inner, scene.radius + inner + 1)
     pasted = target + offsets
     new, old = state[pasted] == MISSING, state[pasted] == FILLED

@@ -9,7 +9,7 @@ import numpy as np
 
 from vinbatch.kernels.table import DeviceArray, kernel
 
-# What a pixel is: to be ignored, to be filled, filled, given, or given and the centre of a source patch.
+# Pixel states: ignored, to be filled, filled, known, and known as the centre of a source patch.
 VOID, MISSING, FILLED, KNOWN, SOURCE = range(5)
 STATES = 5
 
@@ -23,8 +23,8 @@ UNMATCHED = 2**36 - 1
 VOTE_SOFTNESS = 2048
 
 
-class Scene(NamedTuple):
-    """A picture prepared for matching. At least `radius` pixels along each edge are VOID."""
+class PatchScene(NamedTuple):
+    """An image prepared for patch matching. At least `radius` pixels along each edge are VOID."""
 
     planes: DeviceArray  # (layers, 3, H, W) uint8; layer 0 is the picture in Lab
     state: DeviceArray  # (H, W) uint8
@@ -32,20 +32,20 @@ class Scene(NamedTuple):
     radius: int
 
 
-def square(scene: Scene, radius: int) -> np.ndarray:
-    """Return the offsets of a square's pixels from its centre, row by row."""
+def square_offsets(scene: PatchScene, radius: int) -> np.ndarray:
+    """Return the flat index offsets of a square's pixels from its centre, row by row."""
     steps = np.arange(-radius, radius + 1)
     offsets: np.ndarray = np.add.outer(steps * scene.state.shape[1], steps).ravel()
     return offsets
 
 
-def distances(scene: Scene, target: int, sources: np.ndarray) -> np.ndarray:
+def source_distances(scene: PatchScene, target: int, sources: np.ndarray) -> np.ndarray:
     """Return each source patch's distance to the target patch (Hofer 2012, equations 4.6 to 4.8).
 
     It is the sum over layers and pixels of the squared sum of the three absolute differences,
     weighted by the state of the target's pixel.
     """
-    offsets = square(scene, scene.radius)
+    offsets = square_offsets(scene, scene.radius)
     planes = scene.planes.reshape(-1, 3, scene.state.size)
     wanted = planes[:, :, None, target + offsets].astype(np.int32)
     gaps = np.abs(planes[:, :, sources[:, None] + offsets] - wanted).sum(axis=1, dtype=np.int64)
@@ -55,7 +55,7 @@ def distances(scene: Scene, target: int, sources: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def patch_distances(scene: Scene, targets: DeviceArray, candidates: DeviceArray) -> DeviceArray:
+def patch_distances(scene: PatchScene, targets: DeviceArray, candidates: DeviceArray) -> DeviceArray:
     """Return the (N, M) int64 distances from N int32 targets to their (N, M) int32 candidates.
 
     A candidate that is not a source, or not in the picture, gets UNMATCHED.
@@ -63,13 +63,13 @@ def patch_distances(scene: Scene, targets: DeviceArray, candidates: DeviceArray)
     costs = np.full(candidates.shape, UNMATCHED, np.int64)
     for row, target, positions in zip(costs, targets, candidates, strict=True):
         usable = _is_source(scene, positions)
-        row[usable] = distances(scene, target, positions[usable])
+        row[usable] = source_distances(scene, target, positions[usable])
     return costs
 
 
 @kernel
 def improve_field(
-    scene: Scene, field: DeviceArray, stride: int, jumps: DeviceArray
+    scene: PatchScene, field: DeviceArray, stride: int, jumps: DeviceArray
 ) -> tuple[DeviceArray, DeviceArray]:
     """Return a better field and its int64 distances: a parallel step of PatchMatch (Barnes et al. 2009).
 
@@ -89,33 +89,37 @@ def improve_field(
         ]
         tried = np.array([field[i, j], *implied, *(field[i, j] + jumps[(i * columns + j) % len(jumps)])])
         tried = tried[_is_source(scene, tried)]
-        found = distances(scene, _node(scene, stride, i, j), tried)
+        found = source_distances(scene, _patch_centre(scene, stride, i, j), tried)
         improved[i, j], costs[i, j] = tried[found.argmin()], found.min()
     return improved, costs
 
 
 @kernel
-def vote_field(scene: Scene, field: DeviceArray, stride: int, costs: DeviceArray, trust: DeviceArray) -> None:
+def vote_field(
+    scene: PatchScene, field: DeviceArray, stride: int, costs: DeviceArray, trust: DeviceArray
+) -> None:
     """Set every layer of the MISSING pixels to a weighted mean of the patches matched over them.
 
     A patch's weight is its int32 `trust`, from 1 to 2**16, lowered by its distance (Wexler et al. 2007).
     """
-    planes, offsets = scene.planes.reshape(-1, scene.state.size), square(scene, scene.radius)
+    planes, offsets = scene.planes.reshape(-1, scene.state.size), square_offsets(scene, scene.radius)
     sums, totals = np.zeros(planes.shape, np.int64), np.zeros(scene.state.size, np.int64)
     for i, j in np.argwhere(field >= 0):
         weight = 1 + int(trust[i, j]) * VOTE_SOFTNESS // (VOTE_SOFTNESS + costs[i, j] // len(offsets))
-        covered = _node(scene, stride, i, j) + offsets
+        covered = _patch_centre(scene, stride, i, j) + offsets
         sums[:, covered] += planes[:, field[i, j] + offsets].astype(np.int64) * weight
         totals[covered] += weight
     voted = (scene.state.ravel() == MISSING) & (totals > 0)
     planes[:, voted] = (sums[:, voted] + totals[voted] // 2) // totals[voted]
 
 
-def _node(scene: Scene, stride: int, i: int, j: int) -> int:
+def _patch_centre(scene: PatchScene, stride: int, i: int, j: int) -> int:
+    """Return the flat index of the centre of the patch in row `i` and column `j` of the field."""
     return int((scene.radius + i * stride) * scene.state.shape[1] + scene.radius + j * stride)
 
 
-def _is_source(scene: Scene, positions: np.ndarray) -> np.ndarray:
+def _is_source(scene: PatchScene, positions: np.ndarray) -> np.ndarray:
+    """Return whether each flat index is inside the image and is the centre of a source patch."""
     # The first and last pixels are VOID, so clipping rejects what lies outside.
     found: np.ndarray = scene.state.take(positions, mode="clip") == SOURCE
     return found

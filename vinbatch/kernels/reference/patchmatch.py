@@ -17,8 +17,8 @@ import numpy as np
 
 from vinbatch.kernels.table import kernel
 
-CHANNELS = 8
-VALUED = 255
+CHANNELS = 8  # bytes in a voxel
+VALUED = 255  # the last byte of a voxel that has a value
 WORST = 16 * 7 * 255**2  # the cost of a patch with no valued voxel
 
 # Axis and distance of the neighbours whose matches are tried. Every distance is odd, so they are of
@@ -110,13 +110,17 @@ def patch_offsets(shape: tuple[int, ...], radius: int, frame_radius: int) -> np.
 
 
 def _distances(patches: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """Return the squared distance between each patch and its source, over the patch's valued voxels."""
     return (np.square(patches - sources) * (patches[..., -1:] == VALUED)).sum(axis=(1, 2))
 
 
 def _candidates(
     own: np.ndarray, best: np.ndarray, match: np.ndarray, spacing: int, span: int, seed: int
 ) -> Iterator[np.ndarray]:
-    """Yield a source to try for each patch, or -1. The caller updates `best` in between."""
+    """Yield PatchMatch's proposals, one source for each patch or -1: from neighbours, then at random.
+
+    The caller updates `best` between proposals.
+    """
     shape = match.shape
     place, strides = np.unravel_index(own, shape), (shape[1] * shape[2], shape[2], 1)
     for axis, count in NEIGHBOURS:
@@ -125,33 +129,34 @@ def _candidates(
         theirs = match.take(own + step, mode="clip")
         inside = (place[axis] + distance >= 0) & (place[axis] + distance < shape[axis])
         yield np.where(inside & (theirs >= 0), theirs - step, -1)
-    draws = _draws(own, seed)
-    yield own + (_below(next(draws), shape[0]) - place[0]) * strides[0]
+    draws = _random_bits(own, seed)
+    yield own + (_random_below(next(draws), shape[0]) - place[0]) * strides[0]
     while span:
         moved = []
         for centre, size in zip(np.unravel_index(best, shape), shape, strict=True):
             low, high = np.maximum(centre - span, 0), np.minimum(centre + span + 1, size)
-            moved.append(low + _below(next(draws), high - low))
+            moved.append(low + _random_below(next(draws), high - low))
         yield np.ravel_multi_index(moved, shape)
         span //= 2
 
 
-def _draws(own: np.ndarray, seed: int) -> Iterator[np.ndarray]:
-    """Yield 32 random bits for each patch, from a stream of its own."""
+def _random_bits(own: np.ndarray, seed: int) -> Iterator[np.ndarray]:
+    """Yield arrays of 32 random bits for each patch, from a generator seeded by its index and `seed`."""
     state = own.astype(np.uint32) * np.uint32(0x9E3779B1) + np.uint32(seed * 0x85EBCA6B & 0xFFFFFFFF)
     while True:
         state = (state ^ state >> 15) * np.uint32(0x2C1B3C6D) + np.uint32(1)
         yield state
 
 
-def _below(bits: np.ndarray, count: np.ndarray | int) -> np.ndarray:
+def _random_below(bits: np.ndarray, count: np.ndarray | int) -> np.ndarray:
+    """Map 32 random bits to an integer from 0 to `count - 1`."""
     return bits.astype(np.int64) * count >> 32
 
 
 def _proposals(
     holes: np.ndarray, match: np.ndarray, cost: np.ndarray, radius: int, frame_radius: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return, for each patch over each hole voxel, its cost and the voxel it would put there."""
+    """Return, for each patch that covers each hole voxel, its cost and the source voxel that it proposes."""
     offsets = patch_offsets(match.shape, radius, frame_radius)
     centres = holes[:, None] + offsets
     return cost.take(centres).astype(np.int64), match.take(centres) - offsets

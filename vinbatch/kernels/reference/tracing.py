@@ -4,17 +4,17 @@ import numpy as np
 
 from vinbatch.kernels.table import kernel
 
-CELL = 4  # flow is kept as one step for each square of this side
+CELL = 4  # pixels; flow has one vector for each square of this side
 PATCH = 8  # side of a matched patch
-FEWEST_PIXELS = 16  # that two patches must both know
+FEWEST_PIXELS = 16  # that must be known in both patches to compare them
 SUBPIXELS = 32  # steps are tried in these fractions of a pixel
-REFINEMENTS = 3
-RIVAL_HANDICAP = 1.1  # by which later guesses must beat the first
+REFINEMENTS = 3  # most Lucas-Kanade iterations
+RIVAL_HANDICAP = 1.1  # factor by which another guess must beat the first
 
 LOST = 255  # the step count of a point that has left the picture
 
-PHASES = 64
-TAPS = 6
+PHASES = 64  # subpixel positions of the interpolation filter
+TAPS = 6  # its width in pixels
 
 
 @kernel
@@ -44,17 +44,17 @@ def match_patches(
 
 
 @kernel
-def follow(
+def advance_points(
     points: np.ndarray,
     steps: np.ndarray,
     flow: np.ndarray,
-    foreign: np.ndarray,
+    foreground_cells: np.ndarray,
     hidden: np.ndarray,
     step: int,
 ) -> int:
     """Move the points whose `steps` are zero into the next frame, and return how many must go on.
 
-    `points` is (N, 2) float32 x, y and `steps` (N,) uint8. `flow` (h, w, 2) float32 and `foreign`
+    `points` is (N, 2) float32 x, y and `steps` (N,) uint8. `flow` (h, w, 2) float32 and `foreground_cells`
     (h, w) bool have one value a cell, and `hidden` (H, W) bool one a pixel. A point that arrives where
     neither mask is set gets `step`; one that leaves the picture gets LOST.
     """
@@ -64,12 +64,14 @@ def follow(
     x, y = np.floor(points[moving] + half).astype(int).T
     lost = (x < -1) | (y < -1) | (x > width) | (y > height)
     x, y = x.clip(0, width - 1), y.clip(0, height - 1)
-    steps[moving] = np.where(lost, LOST, np.where(hidden[y, x] | foreign[y // CELL, x // CELL], 0, step))
+    steps[moving] = np.where(
+        lost, LOST, np.where(hidden[y, x] | foreground_cells[y // CELL, x // CELL], 0, step)
+    )
     return int((steps == 0).sum())
 
 
 @kernel
-def sample(
+def sample_planes(
     planes: tuple[np.ndarray, np.ndarray, np.ndarray],
     chroma_shift: tuple[int, int],
     hole: np.ndarray,
@@ -101,6 +103,7 @@ def sample(
 
 
 def _best_guess(first: np.ndarray, second: np.ndarray, corner: np.ndarray, guesses: np.ndarray) -> np.ndarray:
+    """Return the candidate displacement, in subpixels, at which the patch at `corner` matches best."""
     best, lowest = guesses[0], np.inf
     for index, guess in enumerate(guesses):
         if index and (lowest == np.inf or np.abs(guess - best).sum() < 0.7 * SUBPIXELS):
@@ -114,7 +117,11 @@ def _best_guess(first: np.ndarray, second: np.ndarray, corner: np.ndarray, guess
 def _compare(
     first: np.ndarray, second: np.ndarray, corner: np.ndarray, step: np.ndarray
 ) -> tuple[float, ...]:
-    """Return the pixel count, the residual's variance, the structure tensor and the residual's pull."""
+    """Compare a patch with `second` displaced by `step` subpixels, on the pixels known in both.
+
+    Return their count, the residual's variance, the structure tensor, and the gradient-residual products
+    x, y.
+    """
     (x, y), (right, down) = np.divmod(corner * SUBPIXELS + step, SUBPIXELS)
     if not (0 <= x < second.shape[1] - PATCH and 0 <= y < second.shape[0] - PATCH):
         return (0.0,) * 7
@@ -126,7 +133,7 @@ def _compare(
         return (0.0,) * 7
     # Errors are in sixteenths of a level and slopes in halves, so that every sum is exact.
     error = ((own * SUBPIXELS**2 - shares @ around + 32) >> 6)[known]
-    across, along = (_slope(first, corner, axis)[known] for axis in ((1, 0), (0, 1)))
+    across, along = (_gradient(first, corner, axis)[known] for axis in ((1, 0), (0, 1)))
 
     def product(one: np.ndarray, other: np.ndarray, centring: float = 1.0) -> float:
         return float(one @ other - centring * one.sum() * other.sum() / count)
@@ -137,15 +144,18 @@ def _compare(
 
 
 def _patch(picture: np.ndarray, x: int, y: int) -> np.ndarray:
+    """Return the flattened patch whose top left corner is at x, y."""
     return picture[y : y + PATCH, x : x + PATCH].astype(int).ravel()
 
 
-def _slope(picture: np.ndarray, corner: np.ndarray, axis: tuple[int, int]) -> np.ndarray:
+def _gradient(picture: np.ndarray, corner: np.ndarray, axis: tuple[int, int]) -> np.ndarray:
+    """Return a patch's central differences along `axis`; zero beside unknown pixels."""
     after, before = _patch(picture, *(corner + axis)), _patch(picture, *(corner - axis))
     return np.where((after >= 0) & (before >= 0), after - before, 0)
 
 
 def _bilinear(flow: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Interpolate an (h, w, 2) flow bilinearly at (N, 2) points x, y, given in cells."""
     last = np.array(flow.shape[1::-1]) - 1
     points = points.clip(0, last.astype(np.float32))
     low = points.astype(int)

@@ -80,9 +80,7 @@ class SceneMotion:
         self._cached_flows = Recent(self._flow_to_next)
 
     def displacement(self, points: np.ndarray, frames: range) -> np.ndarray:
-        """Return the (frames, N, 2) motion of the scene since the first of `frames`, at (N, 2) points x,
-        y.
-        """
+        """Return the (frames, N, 2) motion of the scene since the first of `frames`, at (N, 2) points."""
         height, width = self._grey[frames.start].shape
         columns, rows = np.clip(points, 0, (width - 1, height - 1)).astype(int).T // _FLOW_SPACING
         steps = [self._cached_flows[frame][rows, columns] for frame in frames[:-1]]

@@ -1,6 +1,4 @@
-"""The `hair` detector: thin shapes that enter from the edge of the gate and stay still while the scene
-moves.
-"""
+"""The `hair` detector: thin shapes that enter from edge of the gate and stay still while the scene moves."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass

@@ -96,9 +96,7 @@ class RidgeMap:
         return replace(line, columns=line.columns + shift)
 
     def _column_window(self, columns: np.ndarray, left: int, right: int) -> np.ndarray:
-        """Return the column indices from `left` to `right` around each of `columns`, clipped to the
-        picture.
-        """
+        """Return column indices from `left` to `right` around each of `columns`, clipped to the picture."""
         return np.clip(columns[:, None] + np.arange(left, right + 1), 0, self.support.shape[1] - 1)
 
     def _measure_line(self, bands: np.ndarray, columns: np.ndarray) -> ScratchLine | None:
@@ -118,9 +116,7 @@ class RidgeMap:
 
 
 def _best_path(support: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the bands and columns of the near-vertical path with the highest score, by dynamic
-    programming.
-    """
+    """Return bands and columns of the near-vertical path with the highest score, by dynamic programming."""
     totals = np.pad(support, ((0, 0), (1, 1)), constant_values=-np.inf)
     for above, row in pairwise(totals):
         bent = np.maximum(above[:-2], above[2:]) - _BEND_COST
@@ -188,9 +184,7 @@ class Scratches(Detector):
         return [(sign, line) for sign, line in lines if self._is_scratch(line, frame, sign)]
 
     def _is_scratch(self, line: ScratchLine, frame: int, sign: int) -> bool:
-        """Return whether a line lasts for several frames and either is a tramline or moves unlike the
-        scene.
-        """
+        """Return whether a line lasts for several frames and either is a tramline or moves unlike scene."""
         shifts = self._track_line(line, frame, sign, -1) | self._track_line(line, frame, sign, 1)
         if len(shifts) < _MIN_DETECTIONS:
             return False
@@ -201,8 +195,9 @@ class Scratches(Detector):
         return (tramline and wander <= 1) or self._moves_against_scene(line, frame, sign, shifts, tramline)
 
     def _track_line(self, line: ScratchLine, frame: int, sign: int, step: int) -> dict[int, int]:
-        """Follow a line forwards (`step` 1) or backwards; return its sideways shift in each frame that
-        has it.
+        """Follow a line forwards (`step` 1) or backwards.
+
+        Return its sideways shift in each frame that has it.
         """
         shifts, last, misses = {}, line, 0
         for other in range(frame + step, frame + step * (_TRACKED_FRAMES + 1), step):
@@ -237,9 +232,7 @@ class Scratches(Detector):
         return bool(np.count_nonzero((free.mean(axis=1) >= _MOVING_SHARE) & missing) >= 2)
 
     def _scene_shifts(self, line: ScratchLine, side: int, frame: int, others: list[int]) -> np.ndarray:
-        """Return the (others, bands) horizontal motion of the scene from `frame`, `side` columns off a
-        line.
-        """
+        """Return (others, bands) horizontal motion of the scene from `frame`, `side` columns off a line."""
         frames = range(min(frame, *others), max(frame, *others) + 1)
         rows = (line.bands + 0.5) * len(self._grey[frame]) / BANDS
         across = self._scene_motion.displacement(np.column_stack([line.columns + side, rows]), frames)[..., 0]

@@ -24,7 +24,7 @@ from vinbatch.masks.tracker.segmentation import (
     threshold_foreground,
 )
 from vinbatch.media.layout import Layout
-from vinbatch.methods.exemplar.still import fill_still
+from vinbatch.methods.spatial import fill_spatially
 
 _CROP_PIXELS = 32_000  # the crop around an object is downscaled to at most this area
 _MIN_CROP_MARGIN = 40  # pixels around the object
@@ -114,7 +114,7 @@ class ObjectState:
         view = ObjectCrop.around(mask)
         crop, belief = view.cut(rgb), view.cut(whole)
         hole = dilate(belief > 0, _MIXED_RIM)
-        filled = fill_still(crop / np.float32(255), hole, Layout("rgb"), backend)
+        filled = fill_spatially(crop / np.float32(255), hole, Layout("rgb"), backend)
         size = float(whole.sum()) ** 0.5
         index = histogram_bins(cv2.cvtColor(crop, cv2.COLOR_RGB2Lab), belief, size * view.scale)
         colours = ColourHistogram.from_pixels(index, belief)

@@ -48,8 +48,7 @@ class ObjectTemplate:
         self.search(rgb, mask)
 
     def search(self, rgb: np.ndarray, track: np.ndarray | None) -> TemplateMatch:
-        """Return the best match of this template in a whole frame. `track` is the tracker's mask there,
-        or None.
+        """Return best match of this template in a whole frame. `track` is the tracker's mask there, or None.
 
         The cost of a similar object that is seen together with this one is remembered, so that it is not
         chosen later.
@@ -71,10 +70,10 @@ class ObjectTemplate:
         centre *= np.divide(self._shape, least.shape)[::-1]
         return TemplateMatch(centre, _ZOOMS[best], least[y, x], rival, float(np.median(least)), at_track)
 
-    def mask_at(self, sighting: TemplateMatch) -> np.ndarray:
+    def mask_at(self, detection: TemplateMatch) -> np.ndarray:
         """Return the template's bool mask, moved and scaled to a match, at the size of the frame."""
-        corner = sighting.centre - sighting.zoom * np.array(self._mask.shape[::-1]) / 2
-        move = np.column_stack([sighting.zoom * np.eye(2), corner])
+        corner = detection.centre - detection.zoom * np.array(self._mask.shape[::-1]) / 2
+        move = np.column_stack([detection.zoom * np.eye(2), corner])
         return cv2.warpAffine(self._mask, move, self._shape[::-1]) > 0.5
 
     def _overlaps(self, track: np.ndarray) -> np.ndarray:
@@ -85,9 +84,7 @@ class ObjectTemplate:
 
 
 def _match_costs(lab: np.ndarray, template: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the weighted RMS distance between `template` and `lab`, with the template centred on each
-    pixel.
-    """
+    """Return weighted RMS distance between `template` and `lab`, with the template centred on each pixel."""
     weights = weights / weights.sum()
     squares = cv2.filter2D(cv2.transform(lab * lab, np.ones((1, 3))), -1, weights)
     for channel, own in zip(cv2.split(lab), cv2.split(template), strict=True):

@@ -44,8 +44,7 @@ def calibrate_odds(measure: np.ndarray, inside: np.ndarray, outside: np.ndarray)
 
 
 def smooth_probabilities(odds: np.ndarray, rgb: np.ndarray) -> np.ndarray:
-    """Convert (H, W) log odds to probabilities, smoothed except across the edges of the uint8 image
-    `rgb`.
+    """Convert (H, W) log odds to probabilities, smoothed except across the edges of the uint8 image `rgb`.
 
     This is mean-field inference in a contrast-sensitive Potts model. It lowers the same kind of energy as
     GrabCut (Rother et al. 2004), but takes any evidence and stays soft.

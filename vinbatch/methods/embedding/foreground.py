@@ -1,25 +1,115 @@
-"""Filling what moves, patch by patch, from the motion-compensated frames (Ebdelli 2014, section 3.1.1)."""
+"""Estimating patches from their nearest neighbours (Ebdelli 2014, sections 3.1.1, 3.2 and 4.1).
+
+Target patches are (N, D), with an (N, D) mask of their `known` samples, the template. Neighbours are (N,
+K, D).
+"""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from vinbatch.kernels.reference.patches import KNOWN, MISSING, SOURCE, Scene, patch_distances
+from vinbatch.kernels.reference.patches import KNOWN, MISSING, SOURCE, PatchScene, patch_distances
 from vinbatch.methods.base import Clip
-from vinbatch.methods.embedding.estimates import Metric, best_weights, distances
-from vinbatch.methods.embedding.window import View, is_moving
-from vinbatch.methods.exemplar.scene import padded
+from vinbatch.methods.embedding.compensation import CompensatedView, is_moving
+from vinbatch.methods.patches import pad_zeros
 
-_VELOCITY_GAIN = 4  # 8-bit levels for a pixel a frame
+Metric = Literal["ssd", "bhattacharyya", "ssim"]
+
+_BINS = 16  # of the histograms for the Bhattacharyya distance
+_SSIM_CONSTANTS = 0.01**2, 0.03**2
+_RIDGE = 0.03  # keeps LLE from fitting the template's noise with large weights of both signs
+_NMF_UPDATES = 40  # iterations
+_TINY = 1e-12
+
+_VELOCITY_GAIN = 4  # 8-bit levels that stand for a speed of one pixel a frame
 _WEIGHTS = np.array([[0, 0, 4, 4, 4], [0, 1, 1, 1, 1]], np.int32)  # colour and motion, by pixel state
 _BATCH = 128  # patches estimated at once, which bounds memory
-_NOISE = 1e-6  # distances below this are all the same
+_DISTANCE_FLOOR = 1e-6  # patch distances below this count as equal
+
+
+def patch_distance_matrix(
+    targets: np.ndarray, known: np.ndarray, neighbours: np.ndarray, metric: Metric
+) -> np.ndarray:
+    """Return the (N, K) distances from each target patch's known samples to its K neighbours."""
+    shares = (known / np.maximum(known.sum(axis=1, keepdims=True), 1)).astype(np.float32)
+    if metric == "ssim":
+        return 1 - _ssim(targets[:, None], neighbours, shares)
+    squares = _weighted_mean(np.square(neighbours - targets[:, None]), shares)
+    if metric == "ssd":
+        return squares
+    overlap = np.sqrt(_histograms(targets[:, None], shares) * _histograms(neighbours, shares)).sum(axis=2)
+    return np.asarray(squares * (1 + np.sqrt(np.maximum(1 - overlap, 0))))  # equation 4.2
+
+
+def best_weights(
+    targets: np.ndarray, known: np.ndarray, neighbours: np.ndarray, used: np.ndarray
+) -> np.ndarray:
+    """Return the (N, K) weights with which neighbour patches best reproduce each target's known samples.
+
+    Template matching, LLE and NMF compete. Neighbours come nearest first, and only the `used` ones get a
+    weight.
+    """
+    template = (targets * known).astype(np.float64)
+    gaps = (neighbours - targets[:, None]) * known[:, None]
+    local = (gaps @ gaps.transpose(0, 2, 1)).astype(np.float64)
+    leaning, energy = (gaps @ template[..., None])[..., 0], np.square(template).sum(axis=1, keepdims=True)
+    # The neighbours' products with each other and with the template follow from those of the gaps.
+    gram, products = local + leaning[:, None] + (leaning + energy)[..., None], leaning + energy
+    lle = lle_weights(local, used)
+    rivals = np.stack([np.eye(used.shape[1])[:1].repeat(len(used), 0), lle, nmf_weights(gram, products, lle)])
+    errors = np.einsum("rnk,nkj,rnj->rn", rivals, gram, rivals) - 2 * (rivals * products).sum(axis=2)
+    return np.asarray(rivals[errors.argmin(axis=0), np.arange(len(used))].astype(np.float32))
+
+
+def lle_weights(local: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Return (N, K) locally linear embedding weights that add up to 1, from (N, K, K) Gram matrices."""
+    ridge = _RIDGE * local[:, :1, :1] * used.sum(axis=1)[:, None, None] + _TINY
+    system = local * used[:, None] * used[..., None] + ridge * np.eye(used.shape[1])
+    weights = np.linalg.solve(system, used[..., None].astype(np.float64))[..., 0]
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
+
+
+def nmf_weights(gram: np.ndarray, products: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Return (N, K) non-negative least-squares weights by multiplicative updates from `start` (equation
+    3.4).
+    """
+    weights, products, gram = np.maximum(start, 0.01 * np.abs(start)), np.maximum(products, 0), np.abs(gram)
+    for _ in range(_NMF_UPDATES):
+        weights = weights * products / ((gram @ weights[..., None])[..., 0] + _TINY)
+    return weights
+
+
+def _weighted_mean(samples: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return the (N, K) means of (N, K, D) samples, weighted by (N, D) shares that add up to 1."""
+    return np.asarray((samples @ shares[..., None])[..., 0])
+
+
+def _ssim(first: np.ndarray, second: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return the (N, K) structural similarity between patches, with their samples weighted by `shares`."""
+    one, two = _weighted_mean(first, shares), _weighted_mean(second, shares)
+    first, second = first - one[..., None], second - two[..., None]
+    low, high = _SSIM_CONSTANTS
+    structure = (2 * _weighted_mean(first * second, shares) + high) / (
+        _weighted_mean(first**2 + second**2, shares) + high
+    )
+    return np.asarray(structure * (2 * one * two + low) / (one**2 + two**2 + low))
+
+
+def _histograms(patches: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return the (N, K, bins) histograms of (N, K, D) patches, with their samples weighted by `shares`."""
+    count, each, _ = patches.shape
+    bins = (patches * _BINS).clip(0, _BINS - 1).astype(int) + _BINS * np.arange(count * each).reshape(
+        count, each, 1
+    )
+    weights = np.broadcast_to(shares[:, None], patches.shape)
+    return np.bincount(bins.ravel(), weights.ravel(), count * each * _BINS).reshape(count, each, _BINS)
 
 
 @dataclass(frozen=True)
-class Settings:
+class EmbeddingSettings:
     """The parameters of `Embedding`, with the patch as a radius."""
 
     radius: int
@@ -30,10 +120,15 @@ class Settings:
     threshold: float
 
 
-class Foreground:
-    """A crop while it is being filled. Arrays are padded, and the crop is stacked on top of its views."""
+class ForegroundFiller:
+    """Fills a crop patch by patch from motion-compensated views.
 
-    def __init__(self, clip: Clip, target: View, views: list[View], settings: Settings) -> None:
+    Arrays stack the padded crop on its views.
+    """
+
+    def __init__(
+        self, clip: Clip, target: CompensatedView, views: list[CompensatedView], settings: EmbeddingSettings
+    ) -> None:
         self._clip, self._settings = clip, settings
         self._margin = margin = 2 * settings.radius + settings.search
         every = [target, *views]
@@ -42,25 +137,28 @@ class Foreground:
         velocities = np.pad([view.velocity for view in every], around, "edge")
         self._moving = is_moving(velocities, settings.threshold)
         self._state: np.ndarray = np.full(self._moving.shape, SOURCE, np.uint8)
-        self._state[0] = padded(np.where(target.seen, KNOWN, MISSING), margin)
+        self._state[0] = pad_zeros(np.where(target.seen, KNOWN, MISSING), margin)
         self._planes = np.zeros((2, 3, *self._state.shape), np.uint8)
         self._planes[1, :2] = np.moveaxis((velocities * _VELOCITY_GAIN + 128.5).clip(0, 255), 3, 0)
         for index in range(1, len(every)):
-            self._show(index)
+            self._update_planes(index)
         self._confidence = (self._state[0] == KNOWN).astype(np.float32)
         self._sums = np.zeros_like(self._canvases[0])
         self._totals = np.zeros_like(self._confidence)
 
     def fill(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return estimates of the `wanted` pixels and those near, where there are any, and which move."""
+        """Fill the `wanted` pixels.
+
+        Return the estimated canvas, the mask of estimates, and the mask of motion.
+        """
         radius, margin = self._settings.radius, self._margin
         square = np.ones((radius, radius), np.uint8)
-        pending = cv2.dilate(padded(wanted, margin).view(np.uint8), square)
+        pending = cv2.dilate(pad_zeros(wanted, margin).view(np.uint8), square)
         centres = np.argwhere(pending[::radius, ::radius]) * radius
         while len(centres):
             confidence, priority = self._priorities(centres)
             leading = priority >= priority.max() / 2
-            self._show(0)
+            self._update_planes(0)
             for start in range(0, leading.sum(), _BATCH):
                 batch = np.flatnonzero(leading)[start : start + _BATCH]
                 self._estimate(centres[batch], confidence[batch])
@@ -69,14 +167,17 @@ class Foreground:
         totals = self._totals[crop]
         return self._sums[crop] / np.maximum(totals, 1e-12)[..., None], totals > 0, self._moving[0][crop]
 
-    def _show(self, index: int) -> None:
+    def _update_planes(self, index: int) -> None:
+        """Refresh the 8-bit RGB planes that are used for matching from the canvas of view `index`."""
         self._planes[0, :, index] = self._clip.layout.to_rgb8(self._canvases[index]).transpose(2, 0, 1)
 
     def _priorities(self, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the confidence and the priority: highest where a moving outline runs into the hole."""
-        confidence = self._patches(self._confidence[None], 0, *centres.T).mean(axis=(1, 2))
+        """Return each patch's confidence and fill priority, which is highest where a moving edge enters
+        the hole.
+        """
+        confidence = self._extract_patches(self._confidence[None], 0, *centres.T).mean(axis=(1, 2))
         known, moving = (
-            self._patches(mask[None], 0, *centres.T).astype(np.float32)
+            self._extract_patches(mask[None], 0, *centres.T).astype(np.float32)
             for mask in (self._state[0] >= KNOWN, self._moving[0])
         )
         (normal_y, normal_x), (outline_y, outline_x) = (
@@ -86,26 +187,27 @@ class Foreground:
         return confidence, confidence * (1 + np.abs(outline_x * normal_y - outline_y * normal_x))
 
     def _estimate(self, centres: np.ndarray, confidences: np.ndarray) -> None:
+        """Estimate a batch of patches as weighted sums of their nearest neighbours, and paste them."""
         settings, rows = self._settings, np.arange(len(centres))[:, None]
         sources = self._shortlist(centres)
-        targets = self._patches(self._canvases, 0, *centres.T)
-        template = self._patches(self._state, 0, *centres.T) >= KNOWN
+        targets = self._extract_patches(self._canvases, 0, *centres.T)
+        template = self._extract_patches(self._state, 0, *centres.T) >= KNOWN
         known = np.broadcast_to(template[..., None], targets.shape).reshape(len(centres), -1)
-        neighbours = self._patches(self._canvases, *sources).reshape(*sources[0].shape, -1)
-        found = distances(targets.reshape(known.shape), known, neighbours, settings.metric)
+        neighbours = self._extract_patches(self._canvases, *sources).reshape(*sources[0].shape, -1)
+        found = patch_distance_matrix(targets.reshape(known.shape), known, neighbours, settings.metric)
         order = np.argsort(found, axis=1, kind="stable")[:, : settings.neighbours]
         found, neighbours = found[rows, order], neighbours[rows, order]
-        used = found <= settings.alpha * np.maximum(found[:, :1], 0) + _NOISE
+        used = found <= settings.alpha * np.maximum(found[:, :1], 0) + _DISTANCE_FLOOR
         weights = best_weights(targets.reshape(known.shape), known, neighbours, used)
         estimates = (weights[:, None] @ neighbours).reshape(targets.shape)
-        motions = self._patches(self._moving, *(axis[rows, order] for axis in sources))
+        motions = self._extract_patches(self._moving, *(axis[rows, order] for axis in sources))
         agreement = (
-            (motions == self._patches(self._moving, 0, *centres.T)[:, None]) & template[:, None]
+            (motions == self._extract_patches(self._moving, 0, *centres.T)[:, None]) & template[:, None]
         ).sum(axis=(2, 3))
         self._paste(centres, estimates, motions[rows[:, 0], (agreement * used).argmax(axis=1)], confidences)
 
     def _shortlist(self, centres: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the view, row and column of the patches that are nearest in colour and motion."""
+        """Return view, row and column of the source patches nearest to each target in colour and motion."""
         settings, backend, (count, height, width) = self._settings, self._clip.backend, self._state.shape
         steps = np.arange(-settings.search, settings.search + 1)
         views, down, across = np.reshape(np.meshgrid(np.arange(1, count), steps, steps), (3, -1))
@@ -115,7 +217,7 @@ class Foreground:
         candidates = (targets[:, None] + offsets).astype(np.int32)
         arrays = self._planes.reshape(2, 3, -1, width), self._state.reshape(-1, width), _WEIGHTS
         planes, state, weights = (backend.upload(np.asarray(array)) for array in arrays)
-        scene = Scene(planes, state, weights, settings.radius)
+        scene = PatchScene(planes, state, weights, settings.radius)
         costs = backend.download(backend[patch_distances](scene, *map(backend.upload, (targets, candidates))))
         kept = settings.neighbours * (1 if settings.metric == "ssd" else 3)
         best = np.take_along_axis(candidates, np.argsort(costs, axis=1, kind="stable")[:, :kept], axis=1)
@@ -124,7 +226,7 @@ class Foreground:
     def _paste(
         self, centres: np.ndarray, estimates: np.ndarray, motions: np.ndarray, confidences: np.ndarray
     ) -> None:
-        """Blend the estimates into the result, and make the middle of each a template for later ones."""
+        """Blend estimated patches into the result, and mark the middle of each as known for later patches."""
         radius = self._settings.radius
         ramp = np.cos(np.arange(-radius, radius + 1, dtype=np.float32) / (radius + 1) * np.pi / 2) ** 2
         taper, low, high = np.outer(ramp, ramp), radius // 2, (radius + 1) // 2
@@ -142,8 +244,8 @@ class Foreground:
             self._confidence[patch][middle][new] = confidence
             self._state[0][patch][middle][new] = KNOWN
 
-    def _patches(self, stack: np.ndarray, *centres: np.ndarray | int) -> np.ndarray:
-        """Return the patches of (views, H, W, ...) at the given views, rows and columns."""
+    def _extract_patches(self, stack: np.ndarray, *centres: np.ndarray | int) -> np.ndarray:
+        """Return the patches of a (views, H, W, ...) stack centred at the given views, rows and columns."""
         (views, rows, columns), radius = centres, self._settings.radius
         windows = sliding_window_view(stack, (2 * radius + 1,) * 2, axis=(1, 2))
         return np.asarray(np.moveaxis(windows, (-2, -1), (3, 4))[views, rows - radius, columns - radius])

@@ -1,24 +1,122 @@
-"""The `embedding` method: moving foreground, then background from other frames, then the rest."""
+"""The order of work: moving foreground, still background, then the rest; optionally at low resolution."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
+import cv2
 import numpy as np
 from pydantic import Field
 
 from vinbatch.imaging.regions import bounding_rect, dilate, image_rect
+from vinbatch.imaging.resize import downscale, max_pool, upscale_rect
 from vinbatch.imaging.warping import pixel_grid
 from vinbatch.job.geometry import Rect
-from vinbatch.methods.base import Clip, Context, Method, Repair
-from vinbatch.methods.embedding.estimates import Metric
-from vinbatch.methods.embedding.foreground import Foreground, Settings
-from vinbatch.methods.embedding.two_step import in_two_steps
-from vinbatch.methods.embedding.vectors import Vectors
-from vinbatch.methods.embedding.window import View, Window, is_moving
-from vinbatch.methods.exemplar.scene import PatchSize
-from vinbatch.methods.sources import Collage, Source, in_turn
+from vinbatch.kernels.reference.patchmatch import CHANNELS, VALUED, best_sources, patch_match, vote
+from vinbatch.media.picture import Picture
+from vinbatch.media.window import Recent
+from vinbatch.methods.base import Clip, Context, Fill, Method, Repair
+from vinbatch.methods.compositing import Composite, SourceFrame, repair_areas, repair_by_compositing
+from vinbatch.methods.embedding.compensation import CompensatedView, MotionVectors, TemporalWindow, is_moving
+from vinbatch.methods.embedding.foreground import EmbeddingSettings, ForegroundFiller, Metric
+from vinbatch.methods.patches import PatchSize, nearest_sources, pad_zeros, pixel_states, source_centres
+
+_DETAIL_RADIUS = 3  # pixels; the patch radius with which detail is restored
+_DETAIL_SPACING = 2  # pixels between those patches
+_DETAIL_SEARCH = 32  # pixels that their random search reaches
+_DETAIL_ROUNDS = 5  # rounds of matching and voting
 
 _TILE = 384  # a crop is filled in tiles no larger than this, which bounds memory
+
+
+def _repair_downscaled(
+    clip: Clip, factor: int, reach: int, repair: Callable[[Clip], Iterator[Repair]]
+) -> Iterator[Repair]:
+    """Run `repair` on the clip downscaled by `factor`, then upscale its fills and restore their detail."""
+    layout = replace(clip.layout, chroma_shift=(0, 0))
+
+    def reduce(frame: int) -> SourceFrame:
+        picture, hole = clip.picture(frame), clip.hole(frame)
+        samples = downscale(picture.canvas(), factor) * layout.peak
+        samples = (samples if layout.is_float else np.rint(samples)).astype(picture.planes[0].dtype)
+        small = Picture(layout, tuple(samples.transpose(2, 0, 1)))
+        return SourceFrame(small, None if hole is None else max_pool(hole, factor))
+
+    reduced = Recent(reduce)
+    small = replace(
+        clip,
+        rect=Rect(0, 0, -(-clip.rect.width // factor), -(-clip.rect.height // factor)),
+        layout=layout,
+        picture=lambda frame: reduced[frame].picture,
+        hole=lambda frame: reduced[frame].hole,
+    )
+    for frame, low in zip(clip.wanted, repair(small), strict=True):
+        repaired, _ = replace(reduced[frame], fills=low.fills).crop(small.rect)
+        fills, hole = [], clip.hole(frame)
+        for rect in repair_areas(hole):
+            composite = Composite(clip, frame, rect)
+            blurred = upscale_rect(repaired, factor, rect, cv2.INTER_LANCZOS4)
+            composite.proposal = blurred + _borrow_detail(clip, composite, blurred, factor)
+            composite.seen[:] = True
+            fills.append(Fill(rect, composite.finish()[0]))
+        reduced.forget(frame - reach)
+        yield Repair(fills, 0 if hole is None else min(int(hole.sum()), low.recovered * factor**2))
+
+
+def _borrow_detail(clip: Clip, composite: Composite, blurred: np.ndarray, factor: int) -> np.ndarray:
+    """Return the fine detail to add to an upscaled fill, copied from the most similar known patches."""
+    hole = composite.hole
+    sharp = np.where(hole[..., None], blurred, composite.canvas)
+    detail = sharp - upscale_rect(downscale(sharp, factor), factor, image_rect(hole), cv2.INTER_LANCZOS4)
+    if source_centres(~hole, _DETAIL_RADIUS).any():
+        rows, columns = _nearest_pixels(clip, clip.layout.to_lab8(sharp), hole)
+        detail[hole] = detail[rows, columns]
+    return np.asarray(detail)
+
+
+def _nearest_pixels(clip: Clip, lab: np.ndarray, hole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row and column of the best-matching known pixel for each hole pixel, by PatchMatch."""
+    backend, state = clip.backend, pad_zeros(pixel_states(hole, ~hole, _DETAIL_RADIUS), _DETAIL_RADIUS)
+    margin = 2 * _DETAIL_RADIUS
+    voxels = np.zeros((*hole.shape, CHANNELS), np.uint8)
+    voxels[..., :3], voxels[..., -1] = lab, VALUED
+    lattice = np.zeros_like(hole)
+    lattice[::_DETAIL_SPACING, ::_DETAIL_SPACING] = dilate(hole, _DETAIL_RADIUS)[
+        ::_DETAIL_SPACING, ::_DETAIL_SPACING
+    ]
+    lattice, (distance, nearest) = pad_zeros(lattice, margin), nearest_sources(state)
+    volume, usable, match, cost, targets, holes = map(
+        backend.upload,
+        (
+            pad_zeros(voxels, margin)[None],
+            (distance == 0)[None],
+            np.where(lattice, nearest, -1).astype(np.int32)[None],
+            np.full((1, *state.shape), -1, np.int32),
+            np.flatnonzero(lattice).astype(np.int32),
+            np.flatnonzero(pad_zeros(hole, margin)).astype(np.int32),
+        ),
+    )
+    for turn in range(_DETAIL_ROUNDS):
+        if turn:
+            backend[vote](volume, holes, match, cost, _DETAIL_RADIUS, 0)
+        sweeps = 1 if turn else 4
+        backend[patch_match](
+            volume,
+            usable,
+            targets,
+            match,
+            cost,
+            _DETAIL_RADIUS,
+            0,
+            _DETAIL_SPACING,
+            _DETAIL_SEARCH,
+            sweeps,
+            4 * turn,
+        )
+    rows, columns = np.divmod(
+        backend.download(backend[best_sources](holes, match, cost, _DETAIL_RADIUS, 0)), state.shape[1]
+    )
+    return rows - margin, columns - margin
 
 
 class Embedding(Method):
@@ -39,56 +137,67 @@ class Embedding(Method):
 
     @property
     def context(self) -> Context:
+        """The frames read around the current one: `reach` each way."""
         return Context(self.reach, self.reach)
 
     def repair(self, clip: Clip) -> Iterator[Repair]:
+        """Yield each wanted frame's repair, working at low resolution first if `downscale` is set."""
         if self.downscale > 1:
-            return in_two_steps(clip, self.downscale, self.reach, self._repair)
-        return self._repair(clip)
+            return _repair_downscaled(clip, self.downscale, self.reach, self._repair_full_size)
+        return self._repair_full_size(clip)
 
-    def _repair(self, clip: Clip) -> Iterator[Repair]:
-        vectors = Vectors(clip, self.reach)
-        return in_turn(clip, vectors.focus, partial(self._propose, vectors))
+    def _repair_full_size(self, clip: Clip) -> Iterator[Repair]:
+        """Yield each wanted frame's repair, working at the clip's own resolution."""
+        vectors = MotionVectors(clip, self.reach)
+        return repair_by_compositing(clip, vectors.start_frame, partial(self._fill_composite, vectors))
 
-    def _propose(self, vectors: Vectors, collage: Collage, past: Source | None) -> None:
-        if len(collage.clip.frames) > 1:
-            window = Window(collage.clip, vectors, collage.frame, self.reach, past)
-            for tile in _tiles(dilate(collage.hole, 1)):
-                self._fill_tile(collage, window, tile)
+    def _fill_composite(self, vectors: MotionVectors, composite: Composite, past: SourceFrame | None) -> None:
+        """Fill a composite's hole from nearby frames, tile by tile."""
+        if len(composite.clip.frames) > 1:
+            window = TemporalWindow(composite.clip, vectors, composite.frame, self.reach, past)
+            for tile in _tiles(dilate(composite.hole, 1)):
+                self._fill_tile(composite, window, tile)
 
-    def _fill_tile(self, collage: Collage, window: Window, tile: Rect) -> None:
-        """Propose pixels for the hole and its rim. Moving foreground takes precedence over background."""
-        crop = tile.padded(self.patch_size + self.search) & image_rect(collage.hole)
-        rect = crop.within(Rect(-collage.rect.left, -collage.rect.top, 0, 0))
+    def _fill_tile(self, composite: Composite, window: TemporalWindow, tile: Rect) -> None:
+        """Fill one tile of a composite: still background by copying, moving foreground by patch
+        estimation.
+        """
+        crop = tile.padded(self.patch_size + self.search) & image_rect(composite.hole)
+        rect = crop.within(Rect(-composite.rect.left, -composite.rect.top, 0, 0))
         points = pixel_grid(rect.height, rect.width) + np.array(rect[:2], np.float32)
-        hole, own = collage.hole[crop.slices], np.zeros((crop.height, crop.width), bool)
+        hole, own = composite.hole[crop.slices], np.zeros((crop.height, crop.width), bool)
         own[tile.within(crop).slices] = dilate(hole, 1)[tile.within(crop).slices]
-        target = View(collage.canvas[crop.slices], ~hole, window.velocity(window.frame, points))
-        proposal, seen, shot = collage.proposal[crop.slices], collage.seen[crop.slices], np.zeros_like(own)
+        target = CompensatedView(composite.canvas[crop.slices], ~hole, window.velocity(window.frame, points))
+        proposal, seen, shot = (
+            composite.proposal[crop.slices],
+            composite.seen[crop.slices],
+            np.zeros_like(own),
+        )
         if (resting := own & ~dilate(is_moving(target.velocity, self.threshold), self.patch_size // 2)).any():
-            proposal[resting], shot[resting], seen[resting] = window.background(
+            proposal[resting], shot[resting], seen[resting] = window.sample_background(
                 points[resting], self.threshold
             )
         if (wanted := own & hole & ~seen).any():
-            views, shown, available = window.compensated(rect, dilate(hole, self.patch_size // 2))
-            estimates, estimated, moving = Foreground(window.clip, target, views, self._settings).fill(
+            views, shown, available = window.compensate(rect, dilate(hole, self.patch_size // 2))
+            estimates, estimated, moving = ForegroundFiller(window.clip, target, views, self._settings).fill(
                 wanted & shown
             )
             # Blending an earlier repair again would blur it more with every frame.
             np.copyto(estimates, views[0].canvas, where=~(shown & estimated)[..., None])
             taken = own & available & (~seen | moving & estimated & shown)
             proposal[taken], shot[taken], seen[taken] = estimates[taken], shown[taken], True
-        collage.recovered += int(np.count_nonzero(shot & hole))
+        composite.recovered += int(np.count_nonzero(shot & hole))
 
     @property
-    def _settings(self) -> Settings:
-        return Settings(
+    def _settings(self) -> EmbeddingSettings:
+        """The settings of the foreground filler, from this method's parameters."""
+        return EmbeddingSettings(
             self.patch_size // 2, self.search, self.neighbours, self.alpha, self.metric, self.threshold
         )
 
 
 def _tiles(mask: np.ndarray) -> Iterator[Rect]:
-    """Yield the box of a bool mask's pixels in each tile that has any."""
+    """Split a bool mask into square tiles, and yield the bounding box of its pixels in each that has any."""
     box = bounding_rect(mask)
     for top in range(box.top, box.bottom, _TILE):
         for left in range(box.left, box.right, _TILE):

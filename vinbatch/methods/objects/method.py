@@ -1,7 +1,8 @@
-"""The `object` method: the background is filled first, and hidden objects are drawn over it."""
+"""Filling the background, and drawing the hidden objects over it."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from heapq import merge
 
@@ -9,20 +10,104 @@ import cv2
 import numpy as np
 from pydantic import Field, field_validator
 
-from vinbatch.imaging.regions import dilate
+from vinbatch.imaging.regions import dilate, image_rect
 from vinbatch.imaging.resize import upscale_rect
 from vinbatch.job.geometry import Rect
-from vinbatch.methods.base import Clip, Context, Method, Repair
-from vinbatch.methods.objects.cast import Cast
-from vinbatch.methods.objects.tracks import Tracker
-from vinbatch.methods.sources import Collage, Source, in_turn, previews_of, registered, sides
+from vinbatch.methods.base import Clip, Context, Fill, Method, Repair
+from vinbatch.methods.compositing import (
+    Composite,
+    SourceFrame,
+    cache_proxies,
+    pick_source_frames,
+    register_sources,
+    repair_by_compositing,
+)
+from vinbatch.methods.objects.templates import (
+    TemplatePlacement,
+    plan_occlusion,
+    predict_path,
+    usable_templates,
+)
+from vinbatch.methods.objects.tracking import MultiObjectTracker, ObjectDetection, ObjectTrack
 from vinbatch.motion.background import BACKGROUND_PROXY_PIXELS
 from vinbatch.motion.registration import RegionRegistration
 
-_BACKGROUND_FRAMES = 7  # on each side
-_TOLERANCE = 0.05  # a frame that misses the hole's rim by more is not aligned with it
-_FEWEST_STEPS = 3  # what was followed for less is noise
-_HALO = 2  # pixels of a preview round an object that are not background
+_MATTE_MARGIN = 2  # proxy pixels kept around a template, for its soft edge
+
+_BACKGROUND_FRAMES = 7  # source frames on each side
+_MAX_RIM_ERROR = 0.05  # mean error on the hole's rim, as a share of peak, for a frame to be used
+_MIN_TRACK_STEPS = 3  # a track of fewer frames is noise
+_HALO = 2  # proxy pixels around an object that do not count as background
+
+
+@dataclass(frozen=True)
+class _Cutout:
+    """An object's full-size canvas and alpha matte, at the place where it is drawn."""
+
+    rect: Rect
+    canvas: np.ndarray
+    matte: np.ndarray
+
+
+class _ObjectCompositor:
+    """Draws hidden objects into the fills. Each occlusion is planned once, so that the motion is smooth."""
+
+    def __init__(self, clip: Clip, tracker: MultiObjectTracker, window: int) -> None:
+        self._clip, self._tracker, self._window = clip, tracker, window
+        self._cutouts: defaultdict[int, list[_Cutout]] = defaultdict(list)
+        self._planned: dict[ObjectTrack, int] = {}  # the frame up to which each has been dealt with
+
+    def plan(self, frames: range) -> None:
+        """Choose what to draw for each object that becomes hidden in the first of the tracked `frames`."""
+        self._planned = {track: stop for track, stop in self._planned.items() if stop > frames.start}
+        for track in self._tracker.tracks:
+            if track not in self._planned and (hidden := self._hidden_frames(track, frames)):
+                self._planned[track] = hidden.stop
+                for frame, placement in plan_occlusion(self._tracker, track, hidden, self._window).items():
+                    self._cutouts[frame].append(self._cut_out(frame, placement))
+
+    def draw(self, frame: int, backgrounds: Sequence[Fill]) -> list[Fill]:
+        """Return the background fills with the frame's objects drawn on top, the lowest object in front."""
+        cutouts = sorted(self._cutouts.pop(frame, []), key=lambda cutout: cutout.rect.bottom)
+        fills = [Fill(rect, canvas.copy()) for rect, canvas in backgrounds]
+        for rect, canvas in fills:
+            for cutout in cutouts:
+                if not (both := rect & cutout.rect).empty:
+                    under, own = canvas[both.within(rect).slices], both.within(cutout.rect).slices
+                    under += cutout.matte[own][..., None] * (cutout.canvas[own] - under)
+        return fills
+
+    def _hidden_frames(self, track: ObjectTrack, frames: range) -> range:
+        """Return the leading run of `frames` in which the object's predicted path is behind the hole."""
+        templates = usable_templates(track)
+        if len(templates) < 2 * self._window:
+            return range(0)
+        whole = {each.frame for each in templates}
+        half = np.max([(each.rect.width, each.rect.height) for each in templates], axis=0) / 2 + _MATTE_MARGIN
+        for frame, centre in zip(frames, predict_path(templates, frames), strict=True):
+            hole, centre = self._tracker.proxies[frame].hole, centre - self._tracker.origins[frame]
+            box = Rect(*np.rint([*(centre - half), *(centre + half)]).astype(int).tolist()) & image_rect(hole)
+            if frame in whole or box.empty or not hole[box.slices].any():
+                return range(frames.start, frame)
+        return frames
+
+    def _cut_out(self, frame: int, placement: TemplatePlacement) -> _Cutout:
+        """Cut a template out of its frame at full size, and move it to its place in `frame`."""
+        template, origins = placement.template, self._tracker.origins
+        factor = self._tracker.proxies[frame].factor
+        box = Rect(*(edge * factor for edge in template.rect.padded(_MATTE_MARGIN)))
+        rect = box & self._clip.rect
+        canvas, hole = SourceFrame.of(self._clip, template.frame).crop(rect)
+        shift = (placement.centre - origins[frame] - template.centre + origins[template.frame]) * factor
+        across, down = np.rint(shift).astype(int).tolist()
+        matte = upscale_rect(_soft_matte(template), factor, rect.within(box)) * ~hole
+        return _Cutout(rect.within(Rect(-across, -down, 0, 0)), canvas, matte)
+
+
+def _soft_matte(template: ObjectDetection) -> np.ndarray:
+    """Return a template's mask as a padded float32 alpha matte with a soft edge."""
+    soft = cv2.GaussianBlur(np.pad(template.mask, _MATTE_MARGIN).astype(np.float32), (3, 3), 0)
+    return np.asarray(np.minimum(1.5 * soft, 1))
 
 
 class ObjectBased(Method):
@@ -33,55 +118,60 @@ class ObjectBased(Method):
 
     @field_validator("window")
     @classmethod
-    def _centred(cls, window: int) -> int:
+    def _require_odd(cls, window: int) -> int:
+        """Return the window length unchanged, or raise ValueError if it is even."""
         if window % 2 == 0:
             raise ValueError("the middle template of a window is used, so give an odd number")
         return window
 
     @property
     def context(self) -> Context:
+        """The frames read around the current one: `reach` each way."""
         return Context(self.reach, self.reach)
 
     def repair(self, clip: Clip) -> Iterator[Repair]:
-        tracker = Tracker(previews_of(clip, BACKGROUND_PROXY_PIXELS), clip.frames.start)
-        cast = Cast(clip, tracker, self.window)
+        """Yield each wanted frame's repair: the background, with hidden objects drawn over it."""
+        tracker = MultiObjectTracker(cache_proxies(clip, BACKGROUND_PROXY_PIXELS), clip.frames.start)
+        compositor = _ObjectCompositor(clip, tracker, self.window)
 
         def prepare(frame: int) -> None:
             stop = min(clip.frames.stop, frame + self.reach + 1)
             with clip.clock.stage("flow", frame):
                 tracker.advance(range(max(clip.frames.start, frame - self.reach), stop), self.reach)
-            cast.plan(range(frame, stop))
+            compositor.plan(range(frame, stop))
 
-        backgrounds = in_turn(clip, prepare, partial(self._background, tracker))
+        backgrounds = repair_by_compositing(clip, prepare, partial(self._copy_background, tracker))
         for frame, repair in zip(clip.wanted, backgrounds, strict=True):
-            yield replace(repair, fills=cast.drawn(frame, repair.fills))
+            yield replace(repair, fills=compositor.draw(frame, repair.fills))
 
-    def _background(self, tracker: Tracker, collage: Collage, past: Source | None) -> None:
-        """Fill from the nearest frames that show the background, then from the previous repair."""
-        clip, frame = collage.clip, collage.frame
-        collage.avoid = _objects(tracker, frame, collage.rect)
-        planes = RegionRegistration(tracker.proxies[frame], collage.rect, 1)
+    def _copy_background(
+        self, tracker: MultiObjectTracker, composite: Composite, past: SourceFrame | None
+    ) -> None:
+        """Fill a composite from nearest frames that show the background, then from the previous repair."""
+        clip, frame = composite.clip, composite.frame
+        composite.avoid = _object_mask(tracker, frame, composite.rect)
+        planes = RegionRegistration(tracker.proxies[frame], composite.rect, 1)
         both = (
-            registered(planes, tracker.proxies, frame, side)
-            for side in sides(clip, frame, _BACKGROUND_FRAMES, self.reach)
+            register_sources(planes, tracker.proxies, frame, side)
+            for side in pick_source_frames(clip, frame, _BACKGROUND_FRAMES, self.reach)
         )
         before = None
         for other, (plane,) in merge(*both, key=lambda found: abs(found[0] - frame)):
             before = plane.matrix if other == frame - 1 else before
-            source, objects = Source.of(clip, other), _objects(tracker, other, clip.rect)
+            source, objects = SourceFrame.of(clip, other), _object_mask(tracker, other, clip.rect)
             hidden = objects if source.hole is None else objects | source.hole
-            collage.take(replace(source, hole=hidden), plane.matrix, tolerance=_TOLERANCE)
-            if collage.seen[collage.hole].all():
+            composite.copy_from(replace(source, hole=hidden), plane.matrix, tolerance=_MAX_RIM_ERROR)
+            if composite.seen[composite.hole].all():
                 break
         if past and before is not None:
-            collage.take(past, before)
+            composite.copy_from(past, before)
 
 
-def _objects(tracker: Tracker, frame: int, rect: Rect) -> np.ndarray:
-    """Return the full-size mask of the objects that are followed in a frame."""
+def _object_mask(tracker: MultiObjectTracker, frame: int, rect: Rect) -> np.ndarray:
+    """Return the full-size bool mask, inside `rect`, of the tracked objects in a frame."""
     own = tracker.proxies[frame]
     mask = np.zeros_like(own.hole)
     for track in tracker.tracks:
-        if track.steps >= _FEWEST_STEPS and (sighting := track.sightings.get(frame)):
-            mask[sighting.rect.slices] |= sighting.mask
+        if track.steps >= _MIN_TRACK_STEPS and (detection := track.detections.get(frame)):
+            mask[detection.rect.slices] |= detection.mask
     return upscale_rect(dilate(mask, _HALO).view(np.uint8), own.factor, rect, cv2.INTER_NEAREST) > 0

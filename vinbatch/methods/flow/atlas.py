@@ -1,7 +1,4 @@
-"""A frame's holes, cut out with a ring of known picture and packed side by side.
-
-Work on one sheet costs as much as the holes are large, however many there are and wherever they lie.
-"""
+"""A frame's holes, cut out with a ring of known pixels and packed side by side in one image."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -9,19 +6,31 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from vinbatch.imaging.regions import dilate, downscale_rect, image_rect, scale_rect, split_holes
+from vinbatch.imaging.regions import (
+    bounding_rect,
+    dilate,
+    downscale_rect,
+    image_rect,
+    scale_rect,
+    split_holes,
+    uncrop_rect,
+)
 from vinbatch.imaging.resize import max_pool_exact, repeat_pixels
 from vinbatch.job.geometry import Rect
 from vinbatch.media.picture import Picture
-from vinbatch.methods.base import Fill
+from vinbatch.methods.base import Clip, Fill
+from vinbatch.methods.spatial import fill_spatially
 
 # In working pixels.
 _RING = 3
 _NARROW = 4  # a narrow hole has no square of this radius
 _SLIVER = 1  # a sliver has no square of this radius
 
+_SOURCE_MARGIN = 32, 96  # working pixels searched round a gap: as far as it is deep, within these bounds
+_PATCH_RADIUS = 4
 
-class Tile(NamedTuple):
+
+class AtlasTile(NamedTuple):
     """A rectangle of the picture, and where it lies on the sheet."""
 
     rect: Rect
@@ -29,7 +38,7 @@ class Tile(NamedTuple):
     shared: bool  # it also shows hole pixels that belong to another tile
 
 
-class Pixels(NamedTuple):
+class ScatteredPixels(NamedTuple):
     """Values for scattered pixels of a picture."""
 
     points: np.ndarray  # (N, 2) int x, y
@@ -43,7 +52,7 @@ class Pixels(NamedTuple):
         return canvas
 
 
-class Sheet:
+class HoleAtlas:
     """The layout of the holes of one mask. Images on it are (H, W) or (C, H, W).
 
     Only one point is followed for each working pixel of the hole. Every pixel of the `domain`, which
@@ -66,7 +75,7 @@ class Sheet:
             known[place.slices] = ~mask[rect.slices]
             self._tile_of[place.slices] = index
             shared = np.count_nonzero(mask[rect.slices]) > np.count_nonzero(own)
-            self.tiles.append(Tile(rect, place, bool(shared)))
+            self.tiles.append(AtlasTile(rect, place, bool(shared)))
         self.squares = max_pool_exact(self.hole, scale)
         self.distance, nearest = cv2.distanceTransformWithLabels(
             (~self.squares).view(np.uint8), cv2.DIST_L2, 3, labelType=cv2.DIST_LABEL_PIXEL
@@ -96,10 +105,10 @@ class Sheet:
             image[:, *place.slices] = picture.canvas(rect).transpose(2, 0, 1)
         return np.where(self.ring, image, np.float32(0))
 
-    def pixels(self, image: np.ndarray) -> Pixels:
+    def pixels(self, image: np.ndarray) -> ScatteredPixels:
         """Return the hole pixels of a (C, H, W) image."""
         inside = np.flatnonzero(self.hole)
-        return Pixels(self._in_picture(inside), image.reshape(len(image), -1).take(inside, axis=1))
+        return ScatteredPixels(self._in_picture(inside), image.reshape(len(image), -1).take(inside, axis=1))
 
     def without_slivers(self, mask: np.ndarray) -> np.ndarray:
         """Return the part of a mask that is in the hole, without what is too narrow to have texture."""
@@ -131,3 +140,33 @@ def _pack(rects: list[Rect], unit: int) -> tuple[list[Rect], tuple[int, int]]:
         left += slot.width
         bottom, right = max(bottom, top + slot.height), max(right, left)
     return places, (bottom, right)
+
+
+def synthesise(
+    clip: Clip, picture: Picture, sheet: HoleAtlas, image: np.ndarray, missing: np.ndarray
+) -> np.ndarray:
+    """Return a sheet's image with the `missing` pixels copied from the picture and the rest of it."""
+    if not missing.any():
+        return image
+    pixels, gaps, image = sheet.pixels(image), sheet.pixels(missing[None]), image.copy()
+    for tile, place, _ in sheet.tiles:
+        own = missing[place.slices]
+        if not own.any():
+            continue
+        depth = own.sum() / max(bounding_rect(own).width, bounding_rect(own).height)
+        margin = int(np.clip(depth, *np.multiply(_SOURCE_MARGIN, sheet.scale)))
+        box = uncrop_rect(bounding_rect(own), tile)
+        rect = box.padded(margin) & clip.rect
+        unknown = gaps.paste(np.zeros((rect.height, rect.width, 1), bool), rect)[..., 0]
+        hole = np.zeros_like(unknown)
+        hole[box.within(rect).slices] = own[bounding_rect(own).slices]
+        filled = fill_spatially(
+            pixels.paste(picture.canvas(rect), rect),
+            hole,
+            clip.layout,
+            clip.backend,
+            patch_size=2 * _PATCH_RADIUS * sheet.scale + 1,
+            usable=~unknown,
+        )
+        image[:, *place.slices][:, own] = filled[hole].T
+    return image

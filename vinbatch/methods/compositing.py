@@ -1,4 +1,4 @@
-"""Taking a hole's pixels from other frames, and completing what those leave open."""
+"""Copying a hole's pixels from other frames, and filling the rest from the frame itself."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -14,31 +14,33 @@ from vinbatch.job.geometry import Rect
 from vinbatch.media.picture import Picture
 from vinbatch.media.window import Recent
 from vinbatch.methods.base import Clip, Fill, Repair
-from vinbatch.methods.exemplar.scene import search_areas
-from vinbatch.methods.exemplar.still import fill_still
+from vinbatch.methods.patches import search_areas
+from vinbatch.methods.spatial import fill_spatially
 from vinbatch.motion.proxy import Proxy, make_proxy
 from vinbatch.motion.registration import RegionHomography, RegionRegistration
 
-_SURROUNDINGS = 56  # pixels round a hole, at SD size, that are registered and copied from
-_PATCH_RADIUS = 4
+_CROP_MARGIN = 56  # pixels around a hole, at SD size, that are registered and copied from
+_PATCH_RADIUS = 4  # of the spatial fill, in pixels at SD size
 _SUPPORT = 5  # pixels that interpolation reads on each side
-_FEWEST_LEVEL_SAMPLES, _LEVEL_SAMPLES = 30, 400  # pixels of a rim from which a frame's flicker is judged
+# Fewest and most rim pixels from which flicker is estimated.
+_MIN_FLICKER_SAMPLES, _MAX_FLICKER_SAMPLES = 30, 400
 
 
 @dataclass(frozen=True)
-class Source:
-    """A frame to take pixels from: as it was shot, or as repaired by `fills`."""
+class SourceFrame:
+    """A frame to copy pixels from: the original, or with its hole repaired by `fills`."""
 
     picture: Picture
     hole: np.ndarray | None
     fills: Sequence[Fill] = ()
 
     @classmethod
-    def of(cls, clip: Clip, frame: int) -> "Source":
+    def of(cls, clip: Clip, frame: int) -> "SourceFrame":
+        """Return an unrepaired frame of a clip, with its hole."""
         return cls(clip.picture(frame), clip.hole(frame))
 
     def crop(self, rect: Rect) -> tuple[np.ndarray, np.ndarray]:
-        """Return a new canvas, which is zero in its hole, and that hole."""
+        """Return a new canvas of `rect` and the mask of its unrepaired hole, where the canvas is zero."""
         canvas = self.picture.canvas(rect)
         hole = np.zeros(canvas.shape[:2], bool) if self.hole is None else self.hole[rect.slices].copy()
         cv2.copyTo(np.zeros_like(canvas), hole.view(np.uint8), canvas)
@@ -49,7 +51,10 @@ class Source:
         return canvas, hole
 
     def sample(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values at positions x, y in an array of any shape, and which of them are seen."""
+        """Interpolate the frame at (..., 2) points x, y.
+
+        Return the values and a bool for each: is it known?
+        """
         whole = self.picture.rect
         seen = is_inside(points, (whole.height, whole.width))
         if not seen.any():
@@ -63,21 +68,24 @@ class Source:
         return sample_points(canvas, points, cv2.INTER_LANCZOS4 if self.fills else cv2.INTER_CUBIC), seen
 
 
-def previews_of(clip: Clip, pixels: int = SD_PIXELS) -> Recent[Proxy]:
+def cache_proxies(clip: Clip, pixels: int = SD_PIXELS) -> Recent[Proxy]:
+    """Return a cache that makes each frame's proxy of about `pixels` pixels on first use."""
     return Recent(lambda frame: make_proxy(clip.picture(frame), clip.hole(frame), pixels))
 
 
-def areas_of(hole: np.ndarray | None) -> list[Rect]:
-    """Return crops that do not overlap, and hold every hole with its surroundings."""
+def repair_areas(hole: np.ndarray | None) -> list[Rect]:
+    """Return crops that do not overlap and contain every hole with a margin; none if `hole` is None."""
     return (
         []
         if hole is None
-        else merge_rects(hole_rects(hole, _SURROUNDINGS * downscale_factor(image_rect(hole))))
+        else merge_rects(hole_rects(hole, _CROP_MARGIN * downscale_factor(image_rect(hole))))
     )
 
 
-def sides(clip: Clip, frame: int, count: int, reach: int) -> list[list[int]]:
-    """Return up to `count` frames before and after `frame`: close together at first, then further apart."""
+def pick_source_frames(clip: Clip, frame: int, count: int, reach: int) -> list[list[int]]:
+    """Return two lists of up to `count` frames, before and after `frame`, ever further apart up to
+    `reach`.
+    """
     steps = np.geomspace(1, reach, count).round().astype(int).tolist()
     distances = sorted({min(reach, max(index, step)) for index, step in enumerate(steps, 1)})
     return [
@@ -85,65 +93,71 @@ def sides(clip: Clip, frame: int, count: int, reach: int) -> list[list[int]]:
     ]
 
 
-def registered(
+def register_sources(
     planes: RegionRegistration, proxies: Recent[Proxy], frame: int, others: Sequence[int]
 ) -> Iterator[tuple[int, list[RegionHomography]]]:
-    """Yield those of `others`, which lead away from `frame`, that can be registered, with their planes."""
+    """Yield each frame of `others` that can be registered to `frame`, with its homographies.
+
+    `others` lie on one side of `frame`, nearest first.
+    """
     found = planes.register_frames((abs(other - frame), proxies[other]) for other in others)
     return ((other, planes) for other, planes in zip(others, found, strict=True) if planes)
 
 
-def flicker(differences: np.ndarray) -> np.ndarray:
-    """Return the offset common to (N, C) differences between two frames, as far as it stands out of them."""
-    if len(differences) < _FEWEST_LEVEL_SAMPLES:
+def estimate_flicker(differences: np.ndarray) -> np.ndarray:
+    """Return the (C,) brightness offset in (N, C) differences between two frames.
+
+    It is near zero if they scatter.
+    """
+    if len(differences) < _MIN_FLICKER_SAMPLES:
         return np.zeros(differences.shape[1], np.float32)
     ranked = np.sort(differences, axis=0)
     lower, median, upper = ranked[np.arange(1, 4) * len(ranked) // 4]
     return np.asarray(median**3 / (median**2 + (upper - lower) ** 2 / 4 + 1e-12))
 
 
-class Collage:
-    """A crop whose hole, and the rim of it, is being pieced together from other frames."""
+class Composite:
+    """A crop of one frame, whose hole and rim are being filled with pixels from other frames."""
 
     def __init__(self, clip: Clip, frame: int, rect: Rect) -> None:
         self.clip, self.frame, self.rect = clip, frame, rect
-        self.canvas, self.hole = Source.of(clip, frame).crop(rect)
+        self.canvas, self.hole = SourceFrame.of(clip, frame).crop(rect)
         self.proposal, self.seen = np.zeros_like(self.canvas), np.zeros_like(self.hole)
         self.recovered = 0  # hole pixels taken from frames as they were shot
         self.avoid = np.zeros_like(self.hole)  # known pixels that the fill should neither meet nor copy
         self.points = np.argwhere(dilate(self.hole, 1))[:, ::-1]
 
-    def take(
+    def copy_from(
         self,
-        source: Source,
+        source: SourceFrame,
         matrix: np.ndarray,
         chosen: np.ndarray | bool = True,
         *,
         tolerance: float = np.inf,
     ) -> None:
-        """Copy the `chosen` of `points` that are still open, through a homography, without flicker.
+        """Copy `chosen` pixels that are still empty from `source`, through a homography, removing flicker.
 
-        Nothing is copied if the source misses the rim by more than `tolerance`, on average.
+        Nothing is copied if the source's mean error on the hole's rim exceeds `tolerance`.
         """
         x, y = self.points.T
         wanted = chosen & ~self.seen[y, x]
         if not wanted.any():
             return
         x, y, rim = x[wanted], y[wanted], self.points[~(self.hole[y, x] | self.avoid[y, x])]
-        rim = rim[:: 1 + len(rim) // _LEVEL_SAMPLES]
+        rim = rim[:: 1 + len(rim) // _MAX_FLICKER_SAMPLES]
         places = transform_points(np.vstack([self.points[wanted], rim]) + self.rect[:2], matrix)
         (values, there), (seen, rim_seen) = (np.split(each, [len(x)]) for each in source.sample(places))
         differences = (self.canvas[rim[:, 1], rim[:, 0]] - there)[rim_seen]
-        offset = flicker(differences)
+        offset = estimate_flicker(differences)
         if np.abs(differences - offset).sum() / max(differences.size, 1) <= tolerance:
             self.proposal[y, x], self.seen[y, x] = values + offset, seen
             self.recovered += 0 if source.fills else int(np.count_nonzero(seen & self.hole[y, x]))
 
-    def completed(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the canvas with its hole filled by `proposal` where `seen`, and elsewhere from itself.
+    def finish(self) -> tuple[np.ndarray, np.ndarray]:
+        """Fill the hole with the copied pixels and inpaint the rest; return two versions of the canvas.
 
-        The proposal's shading is made to meet the rim. The second canvas lacks that correction: it
-        is for the next frame to inherit, since corrections would add up.
+        In the first, brightness is matched to the rim. The second lacks that correction and is for the
+        next frame to copy from, because corrections would add up.
         """
         hole, seen, clip = self.hole, self.seen, self.clip
         result, correction, usable = self.canvas.copy(), np.zeros_like(self.canvas), hole | ~self.avoid
@@ -153,8 +167,8 @@ class Collage:
         np.copyto(result[box], self.proposal[box] + correction[box], where=(hole[box] & seen[box])[..., None])
         missing, factor = hole & ~seen, downscale_factor(clip.rect)
         radius = _PATCH_RADIUS * factor
-        for at in (rect.slices for rect in search_areas(missing, _SURROUNDINGS * factor, radius)):
-            result[at] = fill_still(
+        for at in (rect.slices for rect in search_areas(missing, _CROP_MARGIN * factor, radius)):
+            result[at] = fill_spatially(
                 result[at],
                 missing[at],
                 clip.layout,
@@ -165,20 +179,24 @@ class Collage:
         return result, result - correction
 
 
-def in_turn(
-    clip: Clip, prepare: Callable[[int], None], propose: Callable[[Collage, Source | None], None]
+def repair_by_compositing(
+    clip: Clip, prepare: Callable[[int], None], propose: Callable[[Composite, SourceFrame | None], None]
 ) -> Iterator[Repair]:
-    """Repair each area of each frame. `propose` fills what it can, given the previous frame's repair."""
+    """Yield each wanted frame's repair, made by one `Composite` for each area around its holes.
+
+    `prepare(frame)` is called first. `propose(composite, previous)` then copies what it can, given the
+    previous frame's repair.
+    """
     past = None
     for frame in clip.wanted:
         prepare(frame)
-        target, fills, inheritance, recovered = Source.of(clip, frame), [], [], 0
-        for rect in areas_of(target.hole):
-            collage = Collage(clip, frame, rect)
-            propose(collage, past)
-            levelled, plain = collage.completed()
+        target, fills, inheritance, recovered = SourceFrame.of(clip, frame), [], [], 0
+        for rect in repair_areas(target.hole):
+            composite = Composite(clip, frame, rect)
+            propose(composite, past)
+            levelled, plain = composite.finish()
             fills.append(Fill(rect, levelled))
             inheritance.append(Fill(rect, plain))
-            recovered += collage.recovered
+            recovered += composite.recovered
         past = replace(target, fills=inheritance)
         yield Repair(fills, recovered)

@@ -11,7 +11,7 @@ from vinbatch.job.geometry import Rect
 
 @settings(max_examples=40)
 @given(st.integers(1, 200), st.integers(1, 200), st.sampled_from([0, 0.0005, 0.005, 1]), st.integers(0, 99))
-def test_pieces_share_out_the_hole_and_merged_regions_cover_it_once(height, width, density, seed):
+def test_split_holes_partitions_the_mask_and_merged_rects_do_not_overlap(height, width, density, seed):
     hole = np.random.default_rng(seed).random((height, width)) < density
     count = np.zeros(hole.shape, int)
     for rect, own in split_holes(hole):

@@ -7,11 +7,18 @@ import cv2
 import numpy as np
 
 from vinbatch.imaging.poisson import PoissonSolver, divergence, edge_minimum, forward_differences
+from vinbatch.imaging.resize import downscale_planes, max_pool_exact, repeat_pixels
 from vinbatch.kernels.table import Backend
-from vinbatch.methods.flow.candidates import Candidate
-from vinbatch.methods.flow.ring import mismatches
-from vinbatch.methods.flow.shadows import shadow_on_ring
-from vinbatch.methods.flow.sheet import Sheet
+from vinbatch.methods.flow.atlas import HoleAtlas
+from vinbatch.methods.flow.candidates import FillCandidate
+
+_GRIP = 0.6  # the higher, the less far along the ring a mismatch is felt
+_UNCHECKED = 0.02  # weight of the assumption that a candidate is half as wrong as a flat fill
+
+_DIMMING = 0.2  # a ring that lacks this share of its light may be in shadow, and one that lacks twice that is
+_BLACK = 0.02  # keeps noise in the dark from counting as a large share
+_WINDOW = 5, 5  # at half the working size; over this, the errors of a misplaced texture cancel
+_SEAM_HOLD = np.float32(4e-4)
 
 LEVEL = 1 / 255
 _TINY = np.float32(1e-12)
@@ -27,7 +34,58 @@ _SHADOW_REACH = 4  # working pixels over which a shadow on the ring fades, where
 _LOOSE_LINK = np.float32(0.05)  # ties pixels that no candidate covers
 
 
-class Fusion:
+def mismatches(
+    sheet: HoleAtlas, known: np.ndarray, candidates: Sequence[FillCandidate], backend: Backend
+) -> list[np.ndarray]:
+    """Return the squared slopes of the ring, then of each candidate's error there, spread inwards."""
+    tallies = [_tally(sheet, known, sheet.ring)]
+    tallies += [_tally(sheet, each.values - known, sheet.ring & (each.weight > 0)) for each in candidates]
+    load = np.concatenate(tallies)
+    spread = PoissonSolver(backend, max_pool_exact(sheet.domain, 2 * sheet.scale), load[1]).solve(load)
+    sums, counts = np.maximum(spread[::2], 0), np.maximum(spread[1::2], 0)
+    errors = (sums[1:] + _UNCHECKED * sums[0] / 2) / (counts[1:] + _UNCHECKED)
+    return [cv2.resize(error, sheet.shape[::-1]) for error in (sums[0], *errors)]
+
+
+def _tally(sheet: HoleAtlas, image: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """Return the weighted sum of an image's squared slopes, and the weight, at half the working size."""
+    weights = edge_minimum(~max_pool_exact(~where, sheet.scale)) * (_GRIP / np.maximum(sheet.distance, 1))
+    squares = np.square(forward_differences(downscale_planes(image, sheet.scale))).mean(axis=1) * weights
+    return downscale_planes(np.stack([squares[0] + squares[1], weights[0] + weights[1]]), 2)
+
+
+def shadow_on_ring(
+    sheet: HoleAtlas,
+    known: np.ndarray,
+    blend: np.ndarray,
+    seams: np.ndarray,
+    covered: np.ndarray,
+    backend: Backend,
+) -> np.ndarray | None:
+    """Return what shadows add to the `known` ring, if there are any and the hole is deep enough to stain.
+
+    `seams` are the slopes of the `blend` that no candidate has. With those closed, the blend says what
+    the ring should show where it is `covered`, but for flicker, which is taken to be the median error.
+    """
+    factor, where = 2 * sheet.scale, sheet.ring & covered
+    share = downscale_planes(where.astype(np.float32), factor)
+    domain, on_ring = max_pool_exact(sheet.domain, factor), share > 0
+    if not on_ring.any() or on_ring.sum() > domain.sum() / 2:
+        return None
+    load = downscale_planes(divergence(seams * edge_minimum(covered)[:, None]), factor) * factor**2
+    offset = PoissonSolver(backend, domain, np.full(domain.shape, _SEAM_HOLD)).solve(load)
+    error = downscale_planes((known - blend) * where, factor) / np.maximum(share, 1e-3)
+    offset += np.median((error - offset)[:, on_ring], axis=1)[:, None, None]
+    lacking = cv2.blur((offset[0] - error[0]) * share, _WINDOW)
+    light = cv2.blur(downscale_planes((known[0] + np.float32(_BLACK)) * where, factor), _WINDOW) + lacking
+    shaded = np.clip(lacking / np.maximum(light, 1e-6) / _DIMMING - 1, 0, 1) * on_ring
+    if not shaded.any():
+        return None
+    expected = blend + np.stack([cv2.resize(plane, sheet.shape[::-1]) for plane in offset])
+    return (known - expected) * (repeat_pixels(shaded, factor) * where)
+
+
+class CandidateBlend:
     """The candidates for one sheet, weighed against the `known` picture on its ring.
 
     A hole that is `moving` hides an object, which may cast a shadow. One that stands still is a logo.
@@ -35,9 +93,9 @@ class Fusion:
 
     def __init__(
         self,
-        sheet: Sheet,
+        sheet: HoleAtlas,
         known: np.ndarray,
-        candidates: Sequence[Candidate],
+        candidates: Sequence[FillCandidate],
         backend: Backend,
         *,
         moving: bool = False,
@@ -125,7 +183,7 @@ class Fusion:
             slopes += candidate.slopes * (link / total)[:, None]
         return slopes
 
-    def _firmness(self, slopes: np.ndarray) -> np.ndarray:
+    def _gradient_weights(self, slopes: np.ndarray) -> np.ndarray:
         """Return how firmly each slope is held: in narrow holes, steep ones take up the misfit."""
         scale = self.sheet.scale
         squares = np.einsum("achw,achw->ahw", slopes, slopes)
@@ -141,7 +199,7 @@ class Fusion:
             image[:, bare] = self._known[:, sheet.ring].mean(axis=1, keepdims=True)
         links = edge_minimum(np.where(self.covered, np.float32(1), _LOOSE_LINK) * sheet.domain)
         if (sheet.narrow & sheet.hole).any():
-            links *= self._firmness(slopes)
+            links *= self._gradient_weights(slopes)
         ground = divergence(links * forward_differences(sheet.ring.astype(np.float32)))
         ground += self.covered * np.float32(_LEVEL_HOLD / sheet.scale**2)
         load = divergence((forward_differences(image) - slopes) * links[:, None])
