@@ -39,12 +39,18 @@ def picture_of(canvas, layout):
     return Picture(layout, tuple(plane.copy() for plane in (canvas[..., 0], *others)))
 
 
-def run_method(method, canvases, holes, layout=RGB, *, wanted=None, backend=CPU, threads=1):
-    """Return the canvases of the `wanted` frames after repair, checking the method's conduct."""
-    shot = range(len(canvases))
+def run_method(method, canvases, holes, layout=RGB, *, wanted=None, backend=CPU):
+    """Return the canvases of the `wanted` frames after repair."""
+    pictures = [picture_of(canvas, layout) for canvas in canvases]
+    results = repair_pictures(method, pictures, holes, wanted=wanted, backend=backend)
+    return np.stack([picture.canvas() for picture in results])
+
+
+def repair_pictures(method, pictures, holes, *, wanted=None, backend=CPU):
+    """Return the repaired pictures of the `wanted` frames, checking what the method reads and returns."""
+    shot, layout = range(len(pictures)), pictures[0].layout
     wanted, (before, after) = wanted or shot, method.context
     frames = range(max(0, wanted.start - before), min(shot.stop, wanted.stop + after))
-    pictures = [picture_of(canvas, layout) for canvas in canvases]
     stencils = [cut_stencil(hole.copy(), layout) for hole in holes]
     unknown = [stencil and stencil.unknown for stencil in stencils]
     for array in [*(plane for picture in pictures for plane in picture.planes), *unknown]:
@@ -61,16 +67,14 @@ def run_method(method, canvases, holes, layout=RGB, *, wanted=None, backend=CPU,
         return read
 
     rect = pictures[0].rect
-    clip = Clip(
-        wanted, frames, shot, rect, layout, watched(pictures), watched(unknown), backend, threads=threads
-    )
+    clip = Clip(wanted, frames, shot, rect, layout, watched(pictures), watched(unknown), backend)
     for frame, repair in zip(wanted, method.repair(clip), strict=True):
         _check(repair, unknown[frame], pictures[frame])
         result = pictures[frame].copy()
         if stencils[frame]:
             paste(result, stencils[frame], repair.fills)
-        results.append(result.canvas())
-    return np.stack(results)
+        results.append(result)
+    return results
 
 
 def _check(repair, hole, picture):

@@ -1,11 +1,18 @@
 """What every method promises. The harness also checks each repair's shape and each frame read."""
 
+from contextlib import contextmanager
+
+import cv2
+import numba
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from tests.methods.clips import RGB, box, pan, picture_of, run_method
+from tests.methods.clips import RGB, box, pan, picture_of, repair_pictures, run_method
 from vinbatch.media.layout import Layout
 from vinbatch.methods import METHODS, create_method
+from vinbatch.methods.base import Context, Fill, Method, Repair
+from vinbatch.pipeline.paste import cut_stencil
 
 SHAPE = (3, 40, 52)
 LAYOUTS = {
@@ -43,21 +50,121 @@ def paint_holes(canvases, holes, level):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
-def test_only_the_hole_changes_and_its_content_has_no_influence(method, layout):
+def test_the_content_of_the_hole_has_no_influence(method, layout):
     clean, holes = pan(3, 41, 53), moving_hole(3, 41, 53)
     black = run_method(method, paint_holes(clean, holes, 0), holes, layout)
     white = run_method(method, paint_holes(clean, holes, np.nan if layout.is_float else 1), holes, layout)
     truth = np.stack([picture_of(canvas, layout).canvas() for canvas in clean])
     np.testing.assert_array_equal(black, white)
-    np.testing.assert_array_equal(black[~holes][:, 0], truth[~holes][:, 0])
     assert np.abs(black - truth)[holes].mean() < 0.12
 
 
+def assert_only_the_hole_changes(method, layout):
+    """Compare every plane with a private copy, outside masks that owe nothing to the product's code."""
+    holes = moving_hole(3, 41, 53)
+    pictures = [picture_of(canvas, layout) for canvas in paint_holes(pan(3, 41, 53), holes, 0)]
+    originals = [[plane.copy() for plane in picture.planes] for picture in pictures]
+    results = repair_pictures(method, pictures, holes)
+    for original, source, result, hole in zip(originals, pictures, results, holes, strict=True):
+        for index, before in enumerate(original):
+            across, down = layout.chroma_shift if index else (0, 0)
+            rows, columns = np.nonzero(hole)
+            inside = np.zeros(before.shape, bool)
+            inside[rows >> down, columns >> across] = True
+            np.testing.assert_array_equal(source.planes[index], before, "the source was changed")
+            np.testing.assert_array_equal(result.planes[index][~inside], before[~inside], "outside the hole")
+            assert (result.planes[index] != before)[inside].any()
+
+
+@pytest.mark.parametrize("layout", LAYOUTS.values(), ids=LAYOUTS)
+def test_only_the_hole_changes(method, layout):
+    assert_only_the_hole_changes(method, layout)
+
+
+class GreyFill(Method):
+    """Proposes a flat picture for the whole frame. Its subclasses have planted faults."""
+
+    @property
+    def context(self):
+        return Context(0, 0)
+
+    def level(self, picture):
+        return 0.5
+
+    def repair(self, clip):
+        for frame in clip.wanted:
+            picture = clip.picture(frame)
+            yield Repair([Fill(clip.rect, np.full_like(picture.canvas(), self.level(picture)))])
+
+
+def test_a_method_that_writes_to_its_source_is_caught():
+    class Overwriting(GreyFill):
+        def level(self, picture):
+            picture.planes[2].flags.writeable = True
+            picture.planes[2][0, 0] += 1
+            return 0.5
+
+    assert_only_the_hole_changes(GreyFill(), LAYOUTS["yuv420p10"])
+    with pytest.raises(AssertionError, match="the source was changed"):
+        assert_only_the_hole_changes(Overwriting(), LAYOUTS["yuv420p10"])
+
+
+def test_one_chroma_sample_pasted_outside_the_hole_is_caught(monkeypatch):
+    def leaky_stencil(hole, layout):
+        stencil = cut_stencil(hole, layout)
+        stencil.chroma[0, 0] = True
+        return stencil
+
+    monkeypatch.setattr("tests.methods.clips.cut_stencil", leaky_stencil)
+    with pytest.raises(AssertionError, match="outside the hole"):
+        assert_only_the_hole_changes(GreyFill(), LAYOUTS["yuv420p10"])
+
+
+@contextmanager
+def thread_counts(count):
+    """Give OpenCV, Numba and BLAS `count` threads each; Numba at most the number it started with."""
+    before = cv2.getNumThreads(), numba.get_num_threads()
+    cv2.setNumThreads(count)
+    numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
+    try:
+        with threadpool_limits(count, user_api="blas"):
+            yield
+    finally:
+        cv2.setNumThreads(before[0])
+        numba.set_num_threads(before[1])
+
+
+def assert_independent_of_threads(method):
+    # OpenCV splits only pictures of about this size between threads. Float samples show the last bit.
+    clean, holes = pan(3, 300, 420, speed=3), box((3, 300, 420), 120, 170, 40, 60)
+    results = []
+    for count in (1, 3):
+        with thread_counts(count):
+            results.append(run_method(method, clean, holes, Layout("rgb", 32, is_float=True)))
+    np.testing.assert_array_equal(*results)
+
+
 def test_results_repeat_whatever_the_threads(method):
-    clean, holes = pan(*SHAPE), moving_hole(*SHAPE)
-    np.testing.assert_array_equal(
-        run_method(method, clean, holes), run_method(method, clean, holes, threads=2)
-    )
+    assert_independent_of_threads(method)
+
+
+THREAD_COUNTERS = {
+    "opencv": cv2.getNumThreads,
+    "numba": numba.get_num_threads,
+    "blas": lambda: max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"),
+}
+
+
+@pytest.mark.parametrize("library", THREAD_COUNTERS)
+def test_a_method_that_depends_on_threads_is_caught(library):
+    class ThreadDependent(GreyFill):
+        def level(self, picture):
+            return 0.5 + 1e-7 * THREAD_COUNTERS[library]()
+
+    if library == "numba" and numba.config.NUMBA_NUM_THREADS == 1:
+        pytest.skip("Numba has only one thread on this machine")
+    with pytest.raises(AssertionError, match="Mismatched elements"):
+        assert_independent_of_threads(ThreadDependent())
 
 
 def test_samples_keep_their_depth(method):

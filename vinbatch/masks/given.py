@@ -134,7 +134,7 @@ class GivenMasks:
         mask, header = self._item.mask, self._header
         if isinstance(mask, Path):
             self._mask = open_mask_source(
-                mask, header, self._frames, self._cache, invert=self._item.invert_mask
+                mask, header, self._frames, self._cache, invert=self._item.invert_mask, tick=self._tick
             )
         elif mask == "alpha" and not header.has_alpha:
             raise RefusedError(f"{header.path}: has no alpha channel for --mask alpha; give a mask file")
@@ -142,7 +142,9 @@ class GivenMasks:
     def _open_protect(self) -> None:
         """Open the `--protect` path, if there is one."""
         if self._item.protect:
-            self._protect = open_mask_source(self._item.protect, self._header, self._frames, self._cache)
+            self._protect = open_mask_source(
+                self._item.protect, self._header, self._frames, self._cache, tick=self._tick
+            )
 
     def _content_key(self, source: MaskSource, frame: int) -> str:
         """Return the hash of a frame's mask in `source`, and send a heartbeat."""

@@ -61,7 +61,17 @@ class _KeyCache:
 class MaskSource(ABC):
     """The masks of one path, by frame. `frames` is None while only the source's header is known."""
 
-    def __init__(self, path: Path, header: Header, frames: int | None, cache: Path, *, invert: bool) -> None:
+    def __init__(
+        self,
+        path: Path,
+        header: Header,
+        frames: int | None,
+        cache: Path,
+        *,
+        invert: bool,
+        tick: Callable[[], None],
+    ) -> None:
+        self._tick = tick
         self.path = path
         self.warnings: list[str] = []
         self._header = header
@@ -191,7 +201,7 @@ class MaskVideo(MaskSource):
         check_size(self.path, shown_size(probe(self.path)), self._header)
         if frames is None:
             return
-        self._reel = open_reel(self.path, cache)
+        self._reel = open_reel(self.path, cache, tick=self._tick)
         if self._reel.frames != frames:
             raise RefusedError(
                 f"{self.path}: {self._reel.frames} mask frames for the {frames} frames of "
@@ -222,12 +232,21 @@ class MaskVideo(MaskSource):
 
 
 def open_mask_source(
-    path: Path, header: Header, frames: int | None, cache: Path, *, invert: bool = False
+    path: Path,
+    header: Header,
+    frames: int | None,
+    cache: Path,
+    *,
+    invert: bool = False,
+    tick: Callable[[], None] = lambda: None,
 ) -> MaskSource:
-    """Open a mask path as numbered images, one image or a video, according to what it is."""
+    """Open a mask path as numbered images, one image or a video, according to what it is.
+
+    `tick` is called as a heartbeat while a video is indexed.
+    """
     is_image = path.suffix.lower() in IMAGE_SUFFIXES
     kind = NumberedMasks if not path.is_file() else StillMask if is_image else MaskVideo
-    return kind(path, header, frames, cache, invert=invert)
+    return kind(path, header, frames, cache, invert=invert, tick=tick)
 
 
 def _content_key(packed: bytes) -> str:

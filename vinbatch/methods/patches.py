@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field
 from vinbatch.imaging.regions import hole_rects, image_rect, merge_rects
 from vinbatch.imaging.resize import halve
 from vinbatch.job.geometry import Rect
-from vinbatch.kernels.reference.patches import KNOWN, MISSING, SOURCE, VOID, PatchScene
+from vinbatch.kernels.reference.patches import KNOWN, MISSING, SOURCE, VOID, Scene
 from vinbatch.kernels.table import Backend
 
 MIN_PATCH_RADIUS = 2  # pixels; the patch kernels accept no smaller radius
@@ -79,7 +79,7 @@ def pixel_states(hole: np.ndarray, usable: np.ndarray, radius: int) -> np.ndarra
 
 def upload_scene(
     backend: Backend, layers: Sequence[np.ndarray], state: np.ndarray, weights: Sequence[tuple[int, int]]
-) -> PatchScene:
+) -> Scene:
     """Pad (H, W, 3) uint8 layers like `state` and upload them for the patch kernels.
 
     `weights` has a pair for each layer: its weight at known pixels and at missing ones.
@@ -89,7 +89,7 @@ def upload_scene(
     for stack, layer in zip(planes, layers, strict=True):
         stack[:, radius:-radius, radius:-radius] = layer.transpose(2, 0, 1)
     by_state = np.array([[0, missing, given, given, given] for given, missing in weights], np.int32)
-    return PatchScene(backend.upload(planes), backend.upload(state.copy()), backend.upload(by_state), radius)
+    return Scene(backend.upload(planes), backend.upload(state.copy()), backend.upload(by_state), radius)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 import numpy as np
 
-from vinbatch.kernels.reference.patches import KNOWN, LARGEST_RADIUS, MISSING, SOURCE, VOID, PatchScene
+from vinbatch.kernels.reference.patches import KNOWN, LARGEST_RADIUS, MISSING, SOURCE, VOID, Scene
 
 
 def _scene(rng, shape, radius, weights, levels=range(256), missing=0.5):
@@ -13,7 +13,7 @@ def _scene(rng, shape, radius, weights, levels=range(256), missing=0.5):
     state = np.pad(state, radius).astype(np.uint8)
     planes = rng.choice(levels, (len(weights), 3, *state.shape)).astype(np.uint8)
     table = np.array([[0, hole, given, given, given] for given, hole in weights], np.int32)
-    return PatchScene(planes, state, table, radius)
+    return Scene(planes, state, table, radius)
 
 
 def _opposite_scene(rng, radius):

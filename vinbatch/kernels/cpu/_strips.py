@@ -12,7 +12,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from vinbatch.kernels.reference.patches import PatchScene
+from vinbatch.kernels.reference.patches import Scene
 
 LANES = 16  # pixels in a strip
 
@@ -54,12 +54,12 @@ def _strip_distance(_: Any, planes: Any, start: Any, size: Any, wanted: Any, str
     return types.int32(planes, types.intp, types.intp, wanted, types.intp), build
 
 
-def flat_planes(scene: PatchScene) -> np.ndarray:
+def flat_planes(scene: Scene) -> np.ndarray:
     """Return a flat copy of the scene's planes, padded so that the last strip can be read whole."""
     return np.concatenate([scene.planes.ravel(), np.zeros(LANES, np.uint8)])
 
 
-def new_patch(scene: PatchScene) -> tuple[np.ndarray, np.ndarray]:
+def new_patch(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
     """Allocate scratch arrays for a target patch: each strip's three channels and weights, and its offset."""
     side = 2 * scene.radius + 1
     count = len(scene.weights) * side * -(-side // LANES)
@@ -67,9 +67,7 @@ def new_patch(scene: PatchScene) -> tuple[np.ndarray, np.ndarray]:
 
 
 @compiled
-def load_patch(
-    scene: PatchScene, planes: np.ndarray, target: int, strips: np.ndarray, offsets: np.ndarray
-) -> int:
+def load_patch(scene: Scene, planes: np.ndarray, target: int, strips: np.ndarray, offsets: np.ndarray) -> int:
     """Cut the target patch into strips, leave out those of no weight, and return how many remain."""
     state, radius, width, count = scene.state.flat, scene.radius, scene.state.shape[1], 0
     size = scene.state.size

@@ -28,7 +28,7 @@ from vinbatch.kernels.reference.patches import (
     POSITION_BITS,
     SOURCE,
     UNMATCHED,
-    PatchScene,
+    Scene,
 )
 
 _BLOCK = 4  # side of the blocks whose sums give the lower bound, in pixels
@@ -38,7 +38,8 @@ _MAX_DISTANCE = UNMATCHED - _BLOCK**2  # just below the lower bound given to pix
 _LAST_POSITION = 2**POSITION_BITS - 1
 
 
-class _Scratch(NamedTuple):
+# Keep this name, like that of `Scene`, for Numba's disk cache.
+class _Work(NamedTuple):
     """Flat arrays that last for one call."""
 
     planes: np.ndarray
@@ -56,12 +57,12 @@ class _Scratch(NamedTuple):
 
 
 def fill_greedily(
-    scene: PatchScene, cells: np.ndarray, taper: np.ndarray, inner: int, shortlist: int
+    scene: Scene, cells: np.ndarray, taper: np.ndarray, inner: int, shortlist: int
 ) -> np.ndarray:
     """Fill the scene's MISSING pixels patch by patch in place; return each patch's round and source."""
     height, width = scene.state.shape
     stacked = np.pad(scene.planes.reshape(-1, width), ((0, _RUN), (0, 0)))
-    work = _Scratch(
+    work = _Work(
         flat_planes(scene),
         scene.state.ravel(),
         (scene.state.ravel() >= KNOWN) * np.int32(FULL_CONFIDENCE),
@@ -82,7 +83,7 @@ def fill_greedily(
     return steps.reshape(2, height, width)
 
 
-def _quarter_means(scene: PatchScene, taper: np.ndarray) -> np.ndarray:
+def _quarter_means(scene: Scene, taper: np.ndarray) -> np.ndarray:
     """Return the (4, H * W) weighted mean lightness of each quarter of the patch at every pixel."""
     radius, light = scene.radius, scene.planes[0, 0].astype(np.float64)
     responses = []
@@ -95,8 +96,8 @@ def _quarter_means(scene: PatchScene, taper: np.ndarray) -> np.ndarray:
 
 @compiled
 def _fill_rounds(
-    scene: PatchScene,
-    work: _Scratch,
+    scene: Scene,
+    work: _Work,
     cells: np.ndarray,
     taper: np.ndarray,
     inner: int,
@@ -136,7 +137,7 @@ def _fill_rounds(
 
 @compiled
 def _update_priorities(
-    scene: PatchScene, work: _Scratch, keys: np.ndarray, inner: int, centre: int, reach: int
+    scene: Scene, work: _Work, keys: np.ndarray, inner: int, centre: int, reach: int
 ) -> None:
     """Recompute the fill priorities within `reach` of a pixel, and the best one of each cell there."""
     state, priority, (height, width) = work.state, work.priority, scene.state.shape
@@ -164,7 +165,7 @@ def _update_priorities(
 
 
 @compiled
-def _priority(work: _Scratch, width: int, inner: int, at: int) -> int:
+def _priority(work: _Work, width: int, inner: int, at: int) -> int:
     """Return the fill priority of the patch at flat index `at`: its confidence times its edge strength."""
     state, light, confidence = work.state, work.planes, work.confidence
     trust = across = down = 0
@@ -187,7 +188,7 @@ def _priority(work: _Scratch, width: int, inner: int, at: int) -> int:
 
 @compiled
 def _best_source(
-    scene: PatchScene, work: _Scratch, cell: np.ndarray, taper: np.ndarray, shortlist: int, target: int
+    scene: Scene, work: _Work, cell: np.ndarray, taper: np.ndarray, shortlist: int, target: int
 ) -> int:
     """Return the flat index of the source patch in the cell's search box that is most like the target."""
     planes, state, strips, offsets, lower_bounds = (
@@ -227,7 +228,7 @@ def _best_source(
 
 
 @compiled
-def _load_blocks(scene: PatchScene, work: _Scratch, target: int) -> int:
+def _load_blocks(scene: Scene, work: _Work, target: int) -> int:
     """Store the offset, weight and colour sums of the target patch's small blocks; return their number."""
     size, width, count = work.state.size, scene.state.shape[1], 0
     for layer in range(len(scene.weights)):
@@ -246,7 +247,7 @@ def _load_blocks(scene: PatchScene, work: _Scratch, target: int) -> int:
 
 
 @compiled
-def _bound_row(work: _Scratch, blocks: int, first: int, count: int) -> bool:
+def _bound_row(work: _Work, blocks: int, first: int, count: int) -> bool:
     """Compute lower bounds on the patch distances of `count` candidates in a row; False if none is a source.
 
     The bounds follow from the Cauchy-Schwarz inequality, and are per pixel of a block.
@@ -276,7 +277,7 @@ def _bound_row(work: _Scratch, blocks: int, first: int, count: int) -> bool:
 
 @compiled
 def _shortlist(
-    work: _Scratch, width: int, cell: np.ndarray, taper: np.ndarray, count: int, target: int
+    work: _Work, width: int, cell: np.ndarray, taper: np.ndarray, count: int, target: int
 ) -> tuple[int, int, int]:
     """Return target's best-known quarter, its mean lightness and tolerance that admits `count` sources."""
     if count == 0:
@@ -310,7 +311,7 @@ def _shortlist(
 
 @compiled
 def _paste(
-    work: _Scratch, width: int, taper: np.ndarray, radius: int, inner: int, target: int, source: int
+    work: _Work, width: int, taper: np.ndarray, radius: int, inner: int, target: int, source: int
 ) -> None:
     """Blend the source patch into the target patch in place, and update its state and confidence."""
     state, planes, trust = work.state, work.planes, 0

@@ -4,10 +4,10 @@ import numpy as np
 from numba import njit
 
 from vinbatch.kernels.cpu._strips import compiled, distance, flat_planes, load_patch, new_patch
-from vinbatch.kernels.reference.patches import MISSING, SOURCE, UNMATCHED, VOTE_SOFTNESS, PatchScene
+from vinbatch.kernels.reference.patches import MISSING, SOURCE, UNMATCHED, VOTE_SOFTNESS, Scene
 
 
-def patch_distances(scene: PatchScene, targets: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+def patch_distances(scene: Scene, targets: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     """Return the (N, M) int64 distances from N target patches to their M candidate sources."""
     costs = np.full(candidates.shape, UNMATCHED, np.int64)
     _measure(scene, flat_planes(scene), new_patch(scene), targets, candidates, costs)
@@ -15,7 +15,7 @@ def patch_distances(scene: PatchScene, targets: np.ndarray, candidates: np.ndarr
 
 
 def improve_field(
-    scene: PatchScene, field: np.ndarray, stride: int, jumps: np.ndarray
+    scene: Scene, field: np.ndarray, stride: int, jumps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Run one parallel step of PatchMatch on a grid of patches.
 
@@ -26,9 +26,7 @@ def improve_field(
     return improved, costs
 
 
-def vote_field(
-    scene: PatchScene, field: np.ndarray, stride: int, costs: np.ndarray, trust: np.ndarray
-) -> None:
+def vote_field(scene: Scene, field: np.ndarray, stride: int, costs: np.ndarray, trust: np.ndarray) -> None:
     """Set the scene's MISSING pixels to the weighted mean of the source patches matched over them."""
     area = (2 * scene.radius + 1) ** 2
     weights = 1 + trust.astype(np.int64) * VOTE_SOFTNESS // (VOTE_SOFTNESS + costs // area)
@@ -38,7 +36,7 @@ def vote_field(
 
 @compiled
 def _measure(
-    scene: PatchScene,
+    scene: Scene,
     planes: np.ndarray,
     patch: tuple[np.ndarray, np.ndarray],
     targets: np.ndarray,
@@ -57,7 +55,7 @@ def _measure(
 
 @compiled
 def _improve(
-    scene: PatchScene,
+    scene: Scene,
     planes: np.ndarray,
     patch: tuple[np.ndarray, np.ndarray],
     field: np.ndarray,

@@ -5,7 +5,7 @@ import numpy as np
 
 from vinbatch.kernels.cuda.launch import CudaModule
 from vinbatch.kernels.cuda.patches import patch_bytes, scene_arguments
-from vinbatch.kernels.reference.patches import PatchScene
+from vinbatch.kernels.reference.patches import Scene
 from vinbatch.kernels.table import DeviceArray
 
 _MODULE = CudaModule("greedy")
@@ -16,7 +16,7 @@ _FIRST_BATCH = 8  # rounds queued before the first check for completion; doubled
 
 
 def fill_greedily(
-    scene: PatchScene, cells: DeviceArray, taper: DeviceArray, inner: int, shortlist: int
+    scene: Scene, cells: DeviceArray, taper: DeviceArray, inner: int, shortlist: int
 ) -> DeviceArray:
     """Fill the scene's MISSING pixels patch by patch in place; return each patch's round and source."""
     filling = _GreedyState(scene, cells, taper, inner, shortlist)
@@ -34,7 +34,7 @@ class _GreedyState:
     """The device arrays of a greedy fill, kept from round to round."""
 
     def __init__(
-        self, scene: PatchScene, cells: DeviceArray, taper: DeviceArray, inner: int, shortlist: int
+        self, scene: Scene, cells: DeviceArray, taper: DeviceArray, inner: int, shortlist: int
     ) -> None:
         size, (rows, columns) = scene.state.size, cells.shape[:2]
         self.steps = cupy.zeros((2, *scene.state.shape), np.int32)

@@ -12,7 +12,7 @@ from vinbatch.kernels.reference.patches import (
     KNOWN,
     MISSING,
     SOURCE,
-    PatchScene,
+    Scene,
     source_distances,
     square_offsets,
 )
@@ -28,7 +28,7 @@ LEFT, TOP, RIGHT, BOTTOM, HINT = range(5)
 
 @kernel
 def fill_greedily(
-    scene: PatchScene, cells: DeviceArray, taper: DeviceArray, inner: int, shortlist: int
+    scene: Scene, cells: DeviceArray, taper: DeviceArray, inner: int, shortlist: int
 ) -> DeviceArray:
     """Fill the MISSING pixels of layer 0 in place, and return the steps taken.
 
@@ -55,9 +55,7 @@ def fill_greedily(
     return steps.reshape(2, *scene.state.shape)
 
 
-def _select_targets(
-    scene: PatchScene, confidence: np.ndarray, inner: int
-) -> list[tuple[int, tuple[int, int]]]:
+def _select_targets(scene: Scene, confidence: np.ndarray, inner: int) -> list[tuple[int, tuple[int, int]]]:
     """Return the patch centres to fill in this round, with their cells: local maxima of the priority."""
     missing, width = scene.state.ravel() == MISSING, scene.state.shape[1]
     beside = np.any([np.roll(missing, step) for step in (-width, -1, 1, width)], axis=0)
@@ -74,7 +72,7 @@ def _select_targets(
     ]
 
 
-def _data_term(scene: PatchScene, front: np.ndarray) -> np.ndarray:
+def _data_term(scene: Scene, front: np.ndarray) -> np.ndarray:
     """Return Criminisi's data term at each `front` pixel: the strength of the edge that enters the hole."""
     state, width = scene.state.ravel(), scene.state.shape[1]
     light, missing = scene.planes[0, 0].ravel().astype(np.int64), (state == MISSING).astype(np.int64)
@@ -95,15 +93,13 @@ def _data_term(scene: PatchScene, front: np.ndarray) -> np.ndarray:
     return np.asarray(np.minimum(along, MAX_DATA_TERM))
 
 
-def _sources_in(scene: PatchScene, cell: np.ndarray) -> np.ndarray:
+def _sources_in(scene: Scene, cell: np.ndarray) -> np.ndarray:
     """Return the flat indices of the source patches inside a cell's search box."""
     rows, columns = np.nonzero(scene.state[cell[TOP] : cell[BOTTOM], cell[LEFT] : cell[RIGHT]] == SOURCE)
     return np.asarray((rows + cell[TOP]) * scene.state.shape[1] + columns + cell[LEFT])
 
 
-def _shortlist(
-    scene: PatchScene, taper: np.ndarray, target: int, sources: np.ndarray, count: int
-) -> np.ndarray:
+def _shortlist(scene: Scene, taper: np.ndarray, target: int, sources: np.ndarray, count: int) -> np.ndarray:
     """Return `count` sources and ties, whose mean lightness is nearest in the target's best-known quarter."""
     state, light, side = scene.state.ravel(), scene.planes[0, 0].ravel(), len(taper)
     halves = slice(scene.radius + 1), slice(scene.radius, side)
@@ -117,7 +113,7 @@ def _shortlist(
 
 
 def _paste(
-    scene: PatchScene, confidence: np.ndarray, taper: np.ndarray, inner: int, target: int, source: int
+    scene: Scene, confidence: np.ndarray, taper: np.ndarray, inner: int, target: int, source: int
 ) -> None:
     """Blend the source patch into the target patch in place, and update its state and confidence."""
     state, lab, offsets = scene.state.ravel(), scene.planes[0].reshape(3, -1), square_offsets(scene, inner)

@@ -23,7 +23,8 @@ UNMATCHED = 2**36 - 1
 VOTE_SOFTNESS = 2048
 
 
-class PatchScene(NamedTuple):
+# Keep this name: Numba's disk cache pickles it, and an upgraded install cannot load the cache without it.
+class Scene(NamedTuple):
     """An image prepared for patch matching. At least `radius` pixels along each edge are VOID."""
 
     planes: DeviceArray  # (layers, 3, H, W) uint8; layer 0 is the picture in Lab
@@ -32,14 +33,14 @@ class PatchScene(NamedTuple):
     radius: int
 
 
-def square_offsets(scene: PatchScene, radius: int) -> np.ndarray:
+def square_offsets(scene: Scene, radius: int) -> np.ndarray:
     """Return the flat index offsets of a square's pixels from its centre, row by row."""
     steps = np.arange(-radius, radius + 1)
     offsets: np.ndarray = np.add.outer(steps * scene.state.shape[1], steps).ravel()
     return offsets
 
 
-def source_distances(scene: PatchScene, target: int, sources: np.ndarray) -> np.ndarray:
+def source_distances(scene: Scene, target: int, sources: np.ndarray) -> np.ndarray:
     """Return each source patch's distance to the target patch (Hofer 2012, equations 4.6 to 4.8).
 
     It is the sum over layers and pixels of the squared sum of the three absolute differences,
@@ -55,7 +56,7 @@ def source_distances(scene: PatchScene, target: int, sources: np.ndarray) -> np.
 
 
 @kernel
-def patch_distances(scene: PatchScene, targets: DeviceArray, candidates: DeviceArray) -> DeviceArray:
+def patch_distances(scene: Scene, targets: DeviceArray, candidates: DeviceArray) -> DeviceArray:
     """Return the (N, M) int64 distances from N int32 targets to their (N, M) int32 candidates.
 
     A candidate that is not a source, or not in the picture, gets UNMATCHED.
@@ -69,7 +70,7 @@ def patch_distances(scene: PatchScene, targets: DeviceArray, candidates: DeviceA
 
 @kernel
 def improve_field(
-    scene: PatchScene, field: DeviceArray, stride: int, jumps: DeviceArray
+    scene: Scene, field: DeviceArray, stride: int, jumps: DeviceArray
 ) -> tuple[DeviceArray, DeviceArray]:
     """Return a better field and its int64 distances: a parallel step of PatchMatch (Barnes et al. 2009).
 
@@ -95,9 +96,7 @@ def improve_field(
 
 
 @kernel
-def vote_field(
-    scene: PatchScene, field: DeviceArray, stride: int, costs: DeviceArray, trust: DeviceArray
-) -> None:
+def vote_field(scene: Scene, field: DeviceArray, stride: int, costs: DeviceArray, trust: DeviceArray) -> None:
     """Set every layer of the MISSING pixels to a weighted mean of the patches matched over them.
 
     A patch's weight is its int32 `trust`, from 1 to 2**16, lowered by its distance (Wexler et al. 2007).
@@ -113,12 +112,12 @@ def vote_field(
     planes[:, voted] = (sums[:, voted] + totals[voted] // 2) // totals[voted]
 
 
-def _patch_centre(scene: PatchScene, stride: int, i: int, j: int) -> int:
+def _patch_centre(scene: Scene, stride: int, i: int, j: int) -> int:
     """Return the flat index of the centre of the patch in row `i` and column `j` of the field."""
     return int((scene.radius + i * stride) * scene.state.shape[1] + scene.radius + j * stride)
 
 
-def _is_source(scene: PatchScene, positions: np.ndarray) -> np.ndarray:
+def _is_source(scene: Scene, positions: np.ndarray) -> np.ndarray:
     """Return whether each flat index is inside the image and is the centre of a source patch."""
     # The first and last pixels are VOID, so clipping rejects what lies outside.
     found: np.ndarray = scene.state.take(positions, mode="clip") == SOURCE

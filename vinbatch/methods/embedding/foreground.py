@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from vinbatch.kernels.reference.patches import KNOWN, MISSING, SOURCE, PatchScene, patch_distances
+from vinbatch.kernels.reference.patches import KNOWN, MISSING, SOURCE, Scene, patch_distances
 from vinbatch.methods.base import Clip
 from vinbatch.methods.embedding.compensation import CompensatedView, is_moving
 from vinbatch.methods.patches import pad_zeros
@@ -217,7 +217,7 @@ class ForegroundFiller:
         candidates = (targets[:, None] + offsets).astype(np.int32)
         arrays = self._planes.reshape(2, 3, -1, width), self._state.reshape(-1, width), _WEIGHTS
         planes, state, weights = (backend.upload(np.asarray(array)) for array in arrays)
-        scene = PatchScene(planes, state, weights, settings.radius)
+        scene = Scene(planes, state, weights, settings.radius)
         costs = backend.download(backend[patch_distances](scene, *map(backend.upload, (targets, candidates))))
         kept = settings.neighbours * (1 if settings.metric == "ssd" else 3)
         best = np.take_along_axis(candidates, np.argsort(costs, axis=1, kind="stable")[:, :kept], axis=1)
