@@ -13,7 +13,7 @@ from PIL import Image
 from tests.reels import write_reel
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.item import Box, make_item
-from vinbatch.masks import sheets
+from vinbatch.masks import sources
 from vinbatch.masks.given import GivenMasks
 from vinbatch.masks.images import box_mask, mask_stamps, read_mask, save_mask
 from vinbatch.media.layout import Layout
@@ -221,7 +221,7 @@ def test_planning_again_decodes_only_the_edited_masks(tmp_path, given, monkeypat
     with closing(given(mask="masks")) as masks:
         assert len(holed(masks)) == FRAMES
     Image.new("RGB", (64, 48)).save(tmp_path / "masks/5.png")
-    monkeypatch.setattr(sheets, "read_mask", reader := Mock(wraps=read_mask))
+    monkeypatch.setattr(sources, "read_mask", reader := Mock(wraps=read_mask))
     assert set(range(FRAMES)) - set(holed(given(mask="masks"))) == {5}
     assert reader.call_count == 1
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import cv2
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -50,7 +49,6 @@ def inpaint(
         hole=masks_by_frame.__getitem__,
         backend=open_backend(backend),
         opening=lambda: (pictures[0], masks_by_frame[0]),
-        threads=cv2.getNumThreads(),
     )
     for frame, hole, repair in zip(result, holes, chosen.repair(clip), strict=True):
         fills = [fill._replace(canvas=fill.canvas / gain) for fill in repair.fills]

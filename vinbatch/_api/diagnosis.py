@@ -12,9 +12,8 @@ import numpy as np
 from vinbatch._api.arrays import inpaint
 from vinbatch._version import __version__
 from vinbatch.job.errors import DeviceError
-from vinbatch.kernels.backends import gpu_problem, open_backend
+from vinbatch.kernels.backends import check_backend, gpu_problem, open_backend, run_self_test
 from vinbatch.kernels.table import CPU, Backend
-from vinbatch.kernels.trial import check, trial
 from vinbatch.media.libraries import codec_support, ffmpeg_version
 
 _TIMED_SIDE = 128
@@ -58,7 +57,7 @@ def _ray() -> Part:
 
 def _cpu() -> Part:
     try:
-        check(CPU)
+        check_backend(CPU)
     except DeviceError as error:
         return Part("broken", f"{error}; reinstall numba")
     return Part("ok", f"{platform.machine()}; the trial kernels agree with the reference")
@@ -91,5 +90,5 @@ def _compare(method: str, gpu: Backend) -> None:
 
 def _seconds(backend: Backend) -> float:
     start = time.perf_counter()
-    trial(backend, _TIMED_SIDE)
+    run_self_test(backend, _TIMED_SIDE)
     return time.perf_counter() - start

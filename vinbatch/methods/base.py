@@ -35,7 +35,6 @@ class Clip:
     backend: Backend
     clock: Clock = field(default_factory=Clock)
     flows: PairFlows | None = None  # set when detectors have computed whole-frame flow anyway
-    threads: int = 1  # cores this worker may use; the result must not depend on it
     # Reads the first picture of `shot` and its hole, which all segments of a split shot can use. It is None
     # when detectors find the holes.
     opening: Callable[[], tuple[Picture, np.ndarray | None]] | None = None

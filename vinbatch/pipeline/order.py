@@ -7,7 +7,7 @@ from vinbatch._version import __version__
 from vinbatch.job.files import digest, stamp
 from vinbatch.job.item import Item
 from vinbatch.job.workdir import ItemDir, WorkDir
-from vinbatch.masks.detector import Detector, detector_class
+from vinbatch.masks.detect.base import Detector, detector_class
 from vinbatch.masks.images import mask_stamps
 from vinbatch.media.sources import fingerprint
 from vinbatch.methods import create_method

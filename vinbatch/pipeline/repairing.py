@@ -14,7 +14,7 @@ from vinbatch.masks.given import GivenMasks
 from vinbatch.media.picture import Picture
 from vinbatch.media.window import Window
 from vinbatch.methods.base import Clip, Repair
-from vinbatch.motion.pairs import PairFlows
+from vinbatch.motion.dense import PairFlows
 from vinbatch.pipeline.holes import Hole, Holes, MaskSource
 from vinbatch.pipeline.opening import OpenItem
 from vinbatch.pipeline.paste import paste
@@ -103,8 +103,8 @@ class Repairer:
             sources, given, grow=job.item.grow, layout=self._header.layout, fields=fields, clock=clock
         )
 
-    def repair(self, frames: range, backend: Backend, threads: int) -> Iterator[Repaired]:
-        streams = [self._method.repair(self._clip(view, frames, backend, threads)) for view in self._views]
+    def repair(self, frames: range, backend: Backend) -> Iterator[Repaired]:
+        streams = [self._method.repair(self._clip(view, frames, backend)) for view in self._views]
         before, margin = self._method.context.before, self._job.detector_context
         for frame in frames:
             self._holes.forget(frame - before)
@@ -115,7 +115,7 @@ class Repairer:
                 repaired = self._apply(frame, [next(stream) for stream in streams])
             yield repaired
 
-    def _clip(self, view: _View, frames: range, backend: Backend, threads: int) -> Clip:
+    def _clip(self, view: _View, frames: range, backend: Backend) -> Clip:
         def unknown(hole: Hole | None) -> np.ndarray | None:
             stencil = hole and hole.stencils[view.field]
             return stencil.unknown if stencil else None
@@ -135,7 +135,6 @@ class Repairer:
             backend=backend,
             clock=self._clock,
             flows=view.flows if view.detectors else None,
-            threads=threads,
             opening=None if view.detectors else opening,
             excerpts=view.pictures.excerpt,
         )

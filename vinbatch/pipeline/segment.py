@@ -125,7 +125,7 @@ class _Attempt:
             self._repairer(scope) as repairer,
             self._encoder() as encode,
         ):
-            results = repairer.repair(self._frames, self._worker.backend, self._worker.threads)
+            results = repairer.repair(self._frames, self._worker.backend)
             for frame, result in zip(self._frames, results, strict=True):
                 if result.hole or not job.target.copies:
                     encode(frame, result.after)

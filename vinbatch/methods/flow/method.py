@@ -43,8 +43,9 @@ class _LastRepair:
         known = ~self.hole[lattice]
         old, new = (picture.planes[0][lattice][known] for picture in (self.picture, clip.picture(frame)))
         allowed = max(_CODING_NOISE, _SHARE_OF_GRAIN * self.grain.variance**0.5) * clip.layout.peak
-        if not known.any() or not np.square(new.astype(np.float32) - old).mean() <= allowed**2:
-            return False
+        with np.errstate(invalid="ignore", over="ignore"):  # float pictures may hold infinities
+            if not known.any() or not np.square(new.astype(np.float32) - old).mean() <= allowed**2:
+                return False
         # Something small may be moving just here.
         change = self.sheet.known(clip.picture(frame)) - self.sheet.known(self.picture)
         return bool(np.abs(change).max() * clip.layout.peak <= 10 * allowed)

@@ -1,1 +1,0 @@
-from vinbatch.imaging.regions import dilate as grown  # noqa  # TEMP-SHIM

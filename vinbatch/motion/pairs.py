@@ -1,1 +1,0 @@
-from vinbatch.motion.dense import PairFlows as PairFlows  # TEMP-SHIM
