@@ -98,6 +98,14 @@ def test_grain_moves_in_the_hole_as_it_does_outside_and_stays_grey(hole):
     assert np.ptp(result, axis=3).max() <= 1.01 * LEVEL
 
 
+@pytest.mark.filterwarnings("error")
+def test_infinite_samples_in_repeated_frames_cause_no_warning():
+    canvases = still(1, 0).repeat(3, axis=0)
+    canvases[:, 0, 0] = np.inf
+    result = run_method(Flow(), canvases, logo(3), Layout("rgb", 32, is_float=True))
+    assert np.isfinite(result).all()
+
+
 def test_a_repeated_frame_gets_the_same_repair():
     result = run_method(Flow(), still(5, 4).repeat(2, axis=0), logo(10))
     assert np.array_equal(result[::2], result[1::2])

@@ -37,9 +37,8 @@ class Moving(Detector):
         own, plate = self._previews[frame], self._backdrop.plate(frame, among)
         parts = find_foreground(own.rgb, plate, strictness=self.strictness, shadows=True)
         disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (_GAP, _GAP))
-        objects = dilate(
-            fill_enclosed(cv2.morphologyEx(parts.view(np.uint8), cv2.MORPH_CLOSE, disc) > 0), _MARGIN
-        )
+        closed = cv2.morphologyEx(parts.view(np.uint8), cv2.MORPH_CLOSE, disc) > 0
+        objects = dilate(fill_enclosed(closed), _MARGIN)
         return upscale_rect(objects.view(np.uint8), own.factor, rect, cv2.INTER_NEAREST) > 0
 
     def forget(self, before: int) -> None:
