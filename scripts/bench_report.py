@@ -22,13 +22,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from vinbatch.analytics.render.page import write_page
+from vinbatch.analytics.render.html import write_page
 from vinbatch.analytics.report import build_report
-from vinbatch.analytics.review import Reviewer
+from vinbatch.analytics.review import VisibilityScorer
 from vinbatch.analytics.tables import STAGES, TIMINGS, write_attempts
 from vinbatch.job.item import Item
 from vinbatch.job.plan import Plan, Segment
-from vinbatch.job.records import AttemptRecord, Place
+from vinbatch.job.records import AttemptRecord, WorkerLocation
 from vinbatch.job.workdir import WorkDir, save
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
@@ -62,8 +62,8 @@ def write_plan(work: WorkDir, reel: int, count: int) -> None:
         noise = Picture(
             Layout("rgb"), tuple(np.random.default_rng(0).integers(0, 256, (3, 360, 480), np.uint8))
         )
-        reviewer = Reviewer()
-        reviewer.see(segment.start, noise, noise, np.ones((360, 480), bool))
+        reviewer = VisibilityScorer()
+        reviewer.score_frame(segment.start, noise, noise, np.ones((360, 480), bool))
         reviewer.save(folder.review(segment))
 
 
@@ -110,7 +110,7 @@ def make_archive(work: WorkDir, rows: int, segment_frames: int) -> None:
             write_plan(work, reel, segment_frames)
         worker = int(free_at.argmin())
         stage_ms = rng.lognormal(3, 0.5, (len(STAGES), segment_frames)) * rng.uniform(0.5, 2)
-        place = Place("cpu", "cpu", f"node-{worker // 8}", f"worker-{worker}", 1, 0)
+        place = WorkerLocation("cpu", "cpu", f"node-{worker // 8}", f"worker-{worker}", 1, 0)
         when = datetime.fromtimestamp(free_at[worker], UTC), stage_ms.sum() / 1e3
         task = reel_name(reel), "repair", segment, segment_frames
         attempts.append(AttemptRecord("run", *task, 1, "done", None, place, *when))

@@ -13,15 +13,15 @@ import time
 from pathlib import Path
 
 from tests.farm.tasks import Segment, item, run
-from vinbatch.farm.observer import Observer
+from vinbatch.farm.progress import RunObserver
 
 
-class Stopwatch(Observer):
+class Stopwatch(RunObserver):
     def __init__(self) -> None:
         self.first: tuple[float, float] | None = None
         self.last = (0.0, 0.0)
 
-    def advanced(self, done: int, total: int) -> None:
+    def on_progress(self, done: int, total: int) -> None:
         if done:
             self.last = time.perf_counter(), time.process_time()
             self.first = self.first or self.last
@@ -36,17 +36,17 @@ def main() -> None:
 
     segments = [Segment(segment=number) for number in range(arguments.segments)]
     firsts = range(0, len(segments), arguments.per_item)
-    works = [item(f"reel{first}", segments[first : first + arguments.per_item]) for first in firsts]
+    items = [item(f"reel{first}", segments[first : first + arguments.per_item]) for first in firsts]
     watch, start = Stopwatch(), time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
-        results = run(Path(folder), works, watch, workers=arguments.workers, backend="cpu")
+        results = run(Path(folder), items, watch, workers=arguments.workers, backend="cpu")
     end = time.perf_counter()
     if watch.first is None or any(result.status != "done" for result in results):
         sys.exit(f"the job failed: {next(result.error for result in results if result.error)}")
 
     seconds, core_seconds = (last - first for first, last in zip(watch.first, watch.last, strict=True))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(f"{len(segments):,} segments in {len(works):,} items")
+    print(f"{len(segments):,} segments in {len(items):,} items")
     print(f"rate            {len(segments) / seconds:,.0f} segments/s")
     print(f"driver's time   {1000 * core_seconds / len(segments):.2f} core-ms a segment")
     print(f"driver's peak   {peak / 1e6:.0f} MB")

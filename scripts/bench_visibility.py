@@ -17,7 +17,7 @@ import numpy as np
 from scipy.stats import spearmanr
 
 import vinbatch
-from vinbatch.analytics.review import Reviewer
+from vinbatch.analytics.review import VisibilityScorer
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
 
@@ -52,9 +52,9 @@ def cached_repair(method: str, case: Path, cache: Path | None) -> np.ndarray:
 
 def visibility(frames: np.ndarray, holes: np.ndarray) -> float:
     """Return the mean score of the frames that have one before them."""
-    reviewer = Reviewer()
+    reviewer = VisibilityScorer()
     pictures = [Picture(Layout("rgb"), tuple(cv2.split(frame))) for frame in frames]
-    scores = [reviewer.see(n, picture, picture, holes[n]) for n, picture in enumerate(pictures)]
+    scores = [reviewer.score_frame(n, picture, picture, holes[n]) for n, picture in enumerate(pictures)]
     return float(np.mean(scores[1:]))
 
 
@@ -85,9 +85,9 @@ def milliseconds_at_1080p(frames: np.ndarray, holes: np.ndarray) -> float:
     large = [
         cv2.resize(hole.view(np.uint8), (1920, 1080), interpolation=cv2.INTER_NEAREST) > 0 for hole in holes
     ]
-    reviewer, start = Reviewer(), time.process_time()
+    reviewer, start = VisibilityScorer(), time.process_time()
     for frame in range(9):
-        reviewer.see(frame, pictures[frame % 3], pictures[frame % 3], large[frame % 3])
+        reviewer.score_frame(frame, pictures[frame % 3], pictures[frame % 3], large[frame % 3])
     return 1000 * (time.process_time() - start) / 9
 
 

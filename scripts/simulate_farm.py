@@ -17,8 +17,8 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 
-from tests.farm.virtual import VirtualPool, slot
-from vinbatch.job.results import ItemResult
+from tests.farm.virtual import VirtualPool, worker
+from vinbatch.job.records import ItemResult
 from vinbatch.pipeline.task import Batch, Steps, Task, Work, Worker
 
 LATENCY = 0.002  # seconds, each way
@@ -66,9 +66,9 @@ def replay(stages: list[Stage], length: int, chance: random.Random) -> Steps:
 
 def simulate(items: list[list[Stage]], reels: int, workers: int, length: int, rate: float) -> VirtualPool:
     copies = enumerate(itertools.islice(itertools.cycle(items), reels))
-    works = [Work(str(n), "", partial(replay, stages, length, random.Random(n))) for n, stages in copies]
-    slots = [slot(number, node=str(number // CORES_PER_NODE)) for number in range(workers)]
-    pool = VirtualPool(works, slots, seconds=lambda task: task.seconds, latency=LATENCY, handling=1 / rate)
+    items = [Work(str(n), "", partial(replay, stages, length, random.Random(n))) for n, stages in copies]
+    slots = [worker(number, node=str(number // CORES_PER_NODE)) for number in range(workers)]
+    pool = VirtualPool(items, slots, seconds=lambda task: task.seconds, latency=LATENCY, handling=1 / rate)
     pool.run()
     return pool
 

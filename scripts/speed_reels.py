@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 FFV1 = "-c:v ffv1 -level 3 -g 1 -slices 16 -slicecrc 1"
-PRORES_HQ = "-c:v prores_ks -profile:v 3"
+PRORES_HQ = "-c:v prores_aw -profile:v 3"  # the encoder that vinbatch uses
 _SPECKS = 50
 
 

@@ -6,19 +6,19 @@ from fractions import Fraction
 
 import numpy as np
 
-from vinbatch.analytics.review import Reviewer
+from vinbatch.analytics.review import VisibilityScorer
 from vinbatch.analytics.tables import write_attempts, write_timings
 from vinbatch.job.item import Item
 from vinbatch.job.plan import JobRecord, Plan, Segment
-from vinbatch.job.records import AttemptRecord, FrameRecord, Place
+from vinbatch.job.records import AttemptRecord, FrameRecord, WorkerLocation
 from vinbatch.job.workdir import WorkDir, save
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
 
 START = datetime(2026, 1, 1, tzinfo=UTC)
 FRAMES = 10  # in every segment, each of which is a shot
-CPU = Place("cpu", "cpu", "alpha", "alpha:1", cores=2, gpus=0)
-GPU = Place("gpu", "NVIDIA L4", "beta", "beta:1", cores=4, gpus=0.5)
+CPU = WorkerLocation("cpu", "cpu", "alpha", "alpha:1", cores=2, gpus=0)
+GPU = WorkerLocation("gpu", "NVIDIA L4", "beta", "beta:1", cores=4, gpus=0.5)
 
 
 def picture(samples):
@@ -72,8 +72,8 @@ class Job:
         after = np.random.default_rng(number).integers(0, 256, (*size, 3), np.uint8)
         hole = np.zeros(size, bool)
         hole[size[0] // 4 : -size[0] // 4, size[1] // 4 : -size[1] // 4] = True
-        reviewer = Reviewer()
-        reviewer.see(number * FRAMES + 3, picture(after * ~hole[..., None]), picture(after), hole)
+        reviewer = VisibilityScorer()
+        reviewer.score_frame(number * FRAMES + 3, picture(after * ~hole[..., None]), picture(after), hole)
         reviewer.save(self.folders[item].review(self.segments[number]))
 
 

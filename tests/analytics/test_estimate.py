@@ -7,7 +7,7 @@ from pytest import approx
 
 from tests.analytics.jobs import Job
 from tests.reels import moving_frames, write_reel
-from vinbatch.analytics.estimate import wall_seconds
+from vinbatch.analytics.estimate import simulate_wall_seconds
 from vinbatch.pipeline.sampling import Mark, split_time
 
 _BATCHES = st.lists(st.lists(st.floats(0, 100), max_size=5), max_size=4)
@@ -27,19 +27,23 @@ def estimated(cli, tmp_path):
 
 
 def test_a_stitch_waits_for_the_longest_segment_while_other_items_go_on():
-    assert wall_seconds([[[1], [8, 2, 2], [], [3]], [[4]]], workers=2) == 12
+    assert simulate_wall_seconds([[[1], [8, 2, 2], [], [3]], [[4]]], workers=2) == 12
 
 
 def test_spare_cores_shorten_an_odd_last_task_but_not_a_full_last_round():
     jobs = [[[], [6] * count, [3]] for count in (3, 4)]
-    assert [wall_seconds([job], workers=2, gains=[1, 1.5, 1]) for job in jobs] == [13, 15]
+    assert [simulate_wall_seconds([job], workers=2, gains=[1, 1.5, 1]) for job in jobs] == [13, 15]
 
 
 @given(items=st.lists(_BATCHES, max_size=4), workers=st.integers(1, 5))
 def test_packing_stays_within_grahams_bounds(items, workers):
     work = sum(sum(batch) for item in items for batch in item)
     chain = max((sum(max(batch, default=0) for batch in item) for item in items), default=0)
-    assert max(work / workers, chain) - 1e-6 <= wall_seconds(items, workers) <= work / workers + chain + 1e-6
+    assert (
+        max(work / workers, chain) - 1e-6
+        <= simulate_wall_seconds(items, workers)
+        <= work / workers + chain + 1e-6
+    )
 
 
 @pytest.mark.parametrize(("ahead_at_first", "ahead_at_last"), [(18, 18), (23, 18), (4, 9)])

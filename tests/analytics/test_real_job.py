@@ -6,8 +6,8 @@ from pytest import approx
 
 import vinbatch
 from tests.reels import moving_frames, write_reel
-from vinbatch.analytics.plans import read_plans
-from vinbatch.analytics.review import Crops
+from vinbatch.analytics.database import read_stored_items
+from vinbatch.analytics.review import ReviewCrops
 from vinbatch.job.workdir import WorkDir
 
 
@@ -37,8 +37,8 @@ def test_totals_are_the_sums_of_the_files(work, reported):
 
 def test_the_crops_are_of_the_frame_that_is_ranked(work, reported):
     frame = reported(work.root)["review"][0]["frame"]
-    planned = read_plans(work)["out.mkv"]
-    assert Crops.load(planned.folder.review(planned.segment_at(frame))).frame == frame
+    planned = read_stored_items(work)["out.mkv"]
+    assert ReviewCrops.load(planned.folder.review(planned.segment_at(frame))).frame == frame
 
 
 def test_gaze_density_ratio(work, reported, tmp_path):

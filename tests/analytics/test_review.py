@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.analytics.jobs import picture
 from tests.reels import sample_video
-from vinbatch.analytics.review import Crops, Reviewer
+from vinbatch.analytics.review import ReviewCrops, VisibilityScorer
 from vinbatch.job.errors import RefusedError
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
@@ -37,8 +37,10 @@ def hole_at(shape, where):
 
 
 def score(frames, hole):
-    reviewer = Reviewer()
-    return [reviewer.see(n, picture(frame), picture(frame), hole) for n, frame in enumerate(frames)][-1]
+    reviewer = VisibilityScorer()
+    return [reviewer.score_frame(n, picture(frame), picture(frame), hole) for n, frame in enumerate(frames)][
+        -1
+    ]
 
 
 def decoded(data):
@@ -75,18 +77,18 @@ def test_any_picture_gets_a_score_from_0_to_1(kind, height, width, share):
     frame = Picture(layout, tuple((rng.random(shape) * layout.peak).astype(dtype) for shape in shapes))
     hole = rng.random((height, width)) < share
     hole[-1, -1] = True
-    reviewer = Reviewer()
-    assert all(0 <= reviewer.see(n, frame, frame, hole) <= 1 for n in range(2))
+    reviewer = VisibilityScorer()
+    assert all(0 <= reviewer.score_frame(n, frame, frame, hole) <= 1 for n in range(2))
 
 
 def test_crops_show_the_worst_frame_as_a_player_would(tmp_path):
     clean, hole = np.full((90, 60), 100, np.uint8), hole_at((90, 60), np.s_[5:15, 5:25])
-    reviewer = Reviewer(quarter_turns=1, mirrored=True)
+    reviewer = VisibilityScorer(quarter_turns=1, mirrored=True)
     for frame, level in enumerate((102, 180, 105)):
         before, after = (np.where(hole, fill, clean) for fill in (255, level))
-        reviewer.see(2 * frame, picture(before), picture(after), hole)
+        reviewer.score_frame(2 * frame, picture(before), picture(after), hole)
     reviewer.save(tmp_path / "crops.npz")
-    crops, shown = Crops.load(tmp_path / "crops.npz"), np.rot90(hole)[:, ::-1]
+    crops, shown = ReviewCrops.load(tmp_path / "crops.npz"), np.rot90(hole)[:, ::-1]
     assert crops.frame == 2
     assert np.array_equal(decoded(crops.mask) > 0, shown)
     assert [decoded(data)[shown].mean() for data in (crops.before, crops.after)] == pytest.approx(
@@ -95,11 +97,11 @@ def test_crops_show_the_worst_frame_as_a_player_would(tmp_path):
 
 
 def test_nothing_seen_is_nothing_saved(tmp_path):
-    Reviewer().save(tmp_path / "crops.npz")
+    VisibilityScorer().save(tmp_path / "crops.npz")
     assert not list(tmp_path.iterdir())
 
 
 def test_newer_crops_are_refused(tmp_path):
     np.savez(tmp_path / "crops.npz", version=2)
     with pytest.raises(RefusedError, match="newer vinbatch"):
-        Crops.load(tmp_path / "crops.npz")
+        ReviewCrops.load(tmp_path / "crops.npz")

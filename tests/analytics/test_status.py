@@ -5,7 +5,7 @@ import pytest
 
 from tests.analytics.jobs import START
 from vinbatch.job.lock import driver_lock
-from vinbatch.job.progress import Progress
+from vinbatch.job.plan import Progress
 from vinbatch.job.workdir import WorkDir, save
 
 

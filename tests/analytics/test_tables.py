@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 from pytest import approx
 
 from vinbatch.analytics.tables import ATTEMPTS, TIMINGS, VERSION_KEY
-from vinbatch.job.records import AttemptRecord, FrameRecord, Place
+from vinbatch.job.records import AttemptRecord, FrameRecord, WorkerLocation
 
 MANUAL = (Path(__file__).parents[2] / "docs/timings.md").read_text()
 
@@ -16,7 +16,7 @@ def test_the_files_hold_every_field_and_their_version(job):
     timings, attempts = pq.read_table(job.work.timings), pq.read_table(job.work.attempts)
     assert timings.column_names == [field.name for field in fields(FrameRecord)]
     assert {*attempts.column_names, "place"} == {
-        field.name for field in fields(AttemptRecord) + fields(Place)
+        field.name for field in fields(AttemptRecord) + fields(WorkerLocation)
     }
     assert timings.schema.metadata == attempts.schema.metadata == {VERSION_KEY.encode(): b"1"}
 

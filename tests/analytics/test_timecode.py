@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from opentimelineio import opentime
 
-from vinbatch.analytics.timecode import timecode_at
+from vinbatch.job.timecode import timecode_at
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from tests.farm.processes import alive, family, send, title, wait_for
-from vinbatch.farm.environment import environment
-from vinbatch.farm.local import client_environment, start_node
+from vinbatch.farm.ray.local import client_environment, start_node
+from vinbatch.job.system import temporary_environment
 
 GUARD = Path(__file__).with_name("guard")
 
@@ -26,7 +26,7 @@ def guarded(log):
     """Put every Ray started in the block under `guard/sitecustomize.py`."""
     sys.path.insert(0, str(GUARD))
     try:
-        with environment({"VINBATCH_TEST_GUARD_LOG": str(log)}):
+        with temporary_environment({"VINBATCH_TEST_GUARD_LOG": str(log)}):
             yield
     finally:
         sys.path.remove(str(GUARD))
@@ -41,13 +41,13 @@ class Cluster:
         self.nodes = []
         self._drivers = []
         stack.callback(self.kill_drivers)
-        with environment(_QUICK_TO_MOURN):
+        with temporary_environment(_QUICK_TO_MOURN):
             self.head = stack.enter_context(start_node(self.token, num_gpus=0, **head_parameters))
         self.address = self.head.address
 
     def joinable(self):
         """Return a block in which this process and its children may join."""
-        return environment(client_environment(self.token))
+        return temporary_environment(client_environment(self.token))
 
     def add_node(self):
         node = self._stack.enter_context(

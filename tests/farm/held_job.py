@@ -4,10 +4,10 @@ import sys
 from pathlib import Path
 
 from tests.farm.tasks import Held, item, run
-from vinbatch.farm.observer import Observer
+from vinbatch.farm.progress import RunObserver
 
 
-class Printer(Observer):
+class Printer(RunObserver):
     def note(self, message):
         print(message, flush=True)
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from vinbatch.farm.driver import run_job
-from vinbatch.farm.observer import Observer
+from vinbatch.farm.progress import RunObserver
 from vinbatch.job.options import RunOptions
-from vinbatch.job.results import ItemResult
+from vinbatch.job.records import ItemResult
 from vinbatch.job.workdir import WorkDir
 from vinbatch.pipeline.task import Batch, Task, Work
 
@@ -86,14 +86,14 @@ def item(name, *batches, results=None):
     return Work(name, f"{name}.out", steps)
 
 
-class Recorder(Observer):
+class Recorder(RunObserver):
     def __init__(self):
         self.counts, self.results, self.notes, self.warnings = [], [], [], []
 
-    def advanced(self, done, total):
+    def on_progress(self, done, total):
         self.counts.append((done, total))
 
-    def finished(self, result):
+    def on_item_finished(self, result):
         self.results.append(result)
 
     def note(self, message):
@@ -103,6 +103,6 @@ class Recorder(Observer):
         self.warnings.append(message)
 
 
-def run(folder, works, observer=None, *, paths=(), small=False, **options):
-    observer = observer or Observer()
-    return run_job(works, RunOptions(**options), WorkDir(folder), "run", observer, paths=paths, small=small)
+def run(folder, items, observer=None, *, paths=(), small=False, **options):
+    observer = observer or RunObserver()
+    return run_job(items, RunOptions(**options), WorkDir(folder), "run", observer, paths=paths, small=small)

@@ -12,9 +12,9 @@ import pytest
 from tests.farm.cluster import local_cluster
 from tests.farm.processes import PATIENCE, send, wait_for
 from tests.farm.tasks import Held, Recorder, Segment, item, run
-from vinbatch.farm.environment import environment
-from vinbatch.farm.session import connected
+from vinbatch.farm.ray.compat import connect_driver
 from vinbatch.job.errors import RefusedError
+from vinbatch.job.system import temporary_environment
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
@@ -103,9 +103,9 @@ def test_workers_declare_their_memory_and_the_backlog_is_asked_for(cluster, tmp_
     def declared():
         return ray.cluster_resources()["memory"] - ray.available_resources()["memory"]
 
-    works = [item("a", [Held(segment=number, folder=tmp_path, memory=needed) for number in range(5)])]
-    with connected(cluster.address), ThreadPoolExecutor() as threads, ExitStack() as stack:
-        job = threads.submit(run, tmp_path / "work", works)
+    items = [item("a", [Held(segment=number, folder=tmp_path, memory=needed) for number in range(5)])]
+    with connect_driver(cluster.address), ThreadPoolExecutor() as threads, ExitStack() as stack:
+        job = threads.submit(run, tmp_path / "work", items)
         stack.callback((tmp_path / "go").touch)
         wait_for(lambda: asked_for() == 4 and needed <= declared() < 2 * needed, "the demand", 0.2)
         stack.close()
@@ -125,19 +125,22 @@ def test_backend_gpu_is_refused_where_no_gpu_can_be_had(cluster, tmp_path):
 
 
 def test_a_wrong_token_is_refused(cluster, tmp_path):
-    with environment({"RAY_AUTH_TOKEN": "wrong"}), pytest.raises(RefusedError, match="RAY_AUTH_TOKEN"):
+    with (
+        temporary_environment({"RAY_AUTH_TOKEN": "wrong"}),
+        pytest.raises(RefusedError, match="RAY_AUTH_TOKEN"),
+    ):
         run(tmp_path, [item("a", [Segment()])], address=cluster.address)
 
 
 def test_a_node_of_another_version_is_left_out_if_it_joins_and_refuses_a_new_job(cluster, tmp_path):
     observer, results = Recorder(), []
-    works = [item("a", [Held(segment=number, folder=tmp_path) for number in range(2)], results=results)]
+    items = [item("a", [Held(segment=number, folder=tmp_path) for number in range(2)], results=results)]
     with ThreadPoolExecutor() as threads, ExitStack() as stack:
-        stack.enter_context(connected(cluster.address))
-        job = threads.submit(run, tmp_path / "work", works, observer)
+        stack.enter_context(connect_driver(cluster.address))
+        job = threads.submit(run, tmp_path / "work", items, observer)
         try:
             wait_for(lambda: list(tmp_path.glob("started-*")))
-            with environment({"VINBATCH_TEST_VERSION": "0.1"}):
+            with temporary_environment({"VINBATCH_TEST_VERSION": "0.1"}):
                 cluster.add_node()
             assert "it has vinbatch 0.1" in wait_for(lambda: observer.warnings)[0]
         finally:
@@ -145,7 +148,7 @@ def test_a_node_of_another_version_is_left_out_if_it_joins_and_refuses_a_new_job
         assert job.result()[0].status == "done"
         assert len({result["worker"] for result in results}) == 1
         with pytest.raises(RefusedError, match=r"it has vinbatch 0\.1"):
-            run(tmp_path / "work", works)
+            run(tmp_path / "work", items)
 
 
 def test_an_address_where_no_ray_runs_is_refused(tmp_path):

@@ -10,11 +10,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests.farm.tasks import Raising, Recorder, Segment, item, run
-from vinbatch.farm.backend_check import check_backend
-from vinbatch.farm.cores import usable_cores
+from vinbatch.farm.resources import check_backend
 from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.options import RunOptions
-from vinbatch.job.progress import Progress
+from vinbatch.job.plan import Progress
+from vinbatch.job.system import usable_cores
 from vinbatch.job.workdir import load
 from vinbatch.pipeline.task import Batch, Work
 
@@ -82,7 +82,7 @@ print({result.status for result in results + run(folder, [item("a", [])])}, "ray
 
 
 def test_without_a_gpu_auto_says_so_once_and_gpu_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("vinbatch.farm.backend_check.gpu_problem", lambda: "no driver")
+    monkeypatch.setattr("vinbatch.farm.resources.gpu_problem", lambda: "no driver")
     observer = Recorder()
     run(tmp_path, [item("a", [Segment()]), item("b", [Segment()])], observer, workers=0)
     assert observer.notes == ["Using the CPU: no driver"]

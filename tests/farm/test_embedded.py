@@ -16,14 +16,14 @@ from tests.farm.cluster import GUARD
 from tests.farm.processes import alive, listeners, title, wait_for
 from tests.farm.tasks import Recorder, Segment, Signalling, item, run
 from tests.reels import moving_frames, read_rgb, write_reel
-from vinbatch.farm.local import start_node
 from vinbatch.farm.pool import PoolLostError
+from vinbatch.farm.ray.local import start_node
 
 
 class Inspector(Recorder):
     """Looks at the Ray's processes while it is still up."""
 
-    def finished(self, result):
+    def on_item_finished(self, result):
         self.processes = psutil.Process().children(recursive=True)
         self.titles = {process.pid: title(process) for process in self.processes}
         self.listeners = listeners([psutil.Process(), *self.processes])
@@ -45,13 +45,13 @@ def test_it_stays_on_loopback_and_leaves_nothing_behind(tmp_path, guard_log, mon
     assert all(address.is_loopback for address in inspector.listeners)
     # The metadata look-up is made by the dashboard, in Python. That is not started, and no Python tried.
     assert not [words for words in inspector.titles.values() if "dashboard.py" in words]
-    (node,) = (pid for pid, words in inspector.titles.items() if "vinbatch.farm.node" in words)
+    (node,) = (pid for pid, words in inspector.titles.items() if "vinbatch.farm.ray.node_process" in words)
     worker = results[0]["worker"].rpartition(":")[2]
     assert {f"guarding {node}", f"guarding {worker}"} <= set(guard_log.read_text().splitlines())
     assert "stopped" not in guard_log.read_text()
 
     assert not alive(set(inspector.processes) - set(others))
-    assert not Path(inspector.titles[node].split("vinbatch.farm.node ")[1].split()[0]).exists()
+    assert not Path(inspector.titles[node].split("vinbatch.farm.ray.node_process ")[1].split()[0]).exists()
     assert not list(home.iterdir())
     assert dict(os.environ) == environment
 
@@ -90,6 +90,14 @@ def test_a_hung_segment_is_ended_and_tried_again(tmp_path, guard_log):
     assert result.status == "done"
     assert "no progress for 2 s" in observer.warnings[0]
     assert pq.read_table(tmp_path / "attempts").sort_by("attempt")["outcome"][0].as_py() == "stalled"
+
+
+def test_a_worker_that_is_slow_to_start_is_given_up(tmp_path, guard_log, monkeypatch):
+    monkeypatch.setattr("vinbatch.farm.ray.worker.MIN_START_TIMEOUT_SECONDS", 0)
+    monkeypatch.setattr("vinbatch.farm.ray.actor_pool._MONITOR_SECONDS", 0.01)
+    (result,) = run(tmp_path, [item("a", [Segment()])], workers=1, stall_timeout=0.01)
+    assert result.status == "failed"
+    assert "a worker could not start: it was not ready after 0.01 s" in result.error
 
 
 def test_pixels_do_not_depend_on_the_number_of_workers(tmp_path, guard_log):

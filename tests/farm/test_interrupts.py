@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests.farm.processes import PATIENCE, alive, family, wait_for
-from vinbatch.farm.interrupts import Interrupts
+from vinbatch.farm.interrupts import InterruptHandler
 
 
 @contextmanager
@@ -71,8 +71,8 @@ def test_a_killed_driver_takes_its_ray_with_it(tmp_path):
 
 
 def test_a_signal_delivered_twice_counts_once(monkeypatch):
-    interrupts, before = Interrupts(), signal.getsignal(signal.SIGTERM)
-    with interrupts.caught(lambda: None):
+    interrupts, before = InterruptHandler(), signal.getsignal(signal.SIGTERM)
+    with interrupts.installed(lambda: None):
         for now in (100.0, 100.001, 101.0):
             monkeypatch.setattr(time, "monotonic", lambda now=now: now)
             signal.raise_signal(signal.SIGTERM)

@@ -10,8 +10,8 @@ import pytest
 
 from tests.farm.cluster import local_cluster
 from tests.farm.processes import family, listeners, title, wait_for
-from vinbatch.farm.environment import environment
-from vinbatch.farm.jobs import job_status
+from vinbatch.farm.ray.jobs import job_status
+from vinbatch.job.system import temporary_environment
 
 pytestmark = pytest.mark.xdist_group("jobs")
 
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.xdist_group("jobs")
 @pytest.fixture(scope="module")
 def cluster(guard_log):
     with (
-        environment({"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}),
+        temporary_environment({"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}),
         local_cluster(num_cpus=1, include_dashboard=True, dashboard_port=0) as cluster,
         cluster.joinable(),
     ):

@@ -8,13 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.farm.tasks import Recorder, Segment, item
-from tests.farm.virtual import VirtualPool, slot, slots
-from vinbatch.farm.faults import Fault
-from vinbatch.job.results import ItemResult
+from tests.farm.virtual import VirtualPool, slots, worker
+from vinbatch.farm.failures import Failure
+from vinbatch.job.records import ItemResult
 from vinbatch.pipeline.task import Batch, Work
 
-CRASH = Fault("chance", "it crashed")
-NO_MEMORY = Fault("device", "the GPU is out of memory")
+CRASH = Failure("transient", "it crashed")
+NO_MEMORY = Failure("device", "the GPU is out of memory")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,21 +27,21 @@ def segments(*costs, first=0):
 
 
 def started(pool):
-    return [run.order.task.segment for run in pool.runs]
+    return [run.attempt.task.segment for run in pool.runs]
 
 
 def test_earlier_items_go_first_and_within_them_the_longest():
     results = []
-    works = [item("a", segments(1, 5, 3), results=results), item("b", segments(9, 20, first=3))]
-    pool = VirtualPool(works, slots(2))
+    items = [item("a", segments(1, 5, 3), results=results), item("b", segments(9, 20, first=3))]
+    pool = VirtualPool(items, slots(2))
     assert [result.input for result in pool.run()] == ["a", "b"]
     assert started(pool) == [1, 2, 0, 4, 3]
     assert results == [0, 1, 2]
 
 
 def test_an_item_is_stitched_while_the_next_is_repaired():
-    works = [item("a", segments(4, 4), [Stitch(cost=4)]), item("b", segments(4, 4, 4))]
-    pool = VirtualPool(works, slots(2))
+    items = [item("a", segments(4, 4), [Stitch(cost=4)]), item("b", segments(4, 4, 4))]
+    pool = VirtualPool(items, slots(2))
     pool.run()
     assert pool.efficiency == 1
 
@@ -56,8 +56,8 @@ def test_the_first_reel_finishes_before_later_ones_are_opened():
             opened_at_first_end.extend(opened)
         return result
 
-    works = [Work(str(number), "", lambda number=number: steps(number)) for number in range(1000)]
-    assert {result.status for result in VirtualPool(works, slots(4)).run()} == {"done"}
+    items = [Work(str(number), "", lambda number=number: steps(number)) for number in range(1000)]
+    assert {result.status for result in VirtualPool(items, slots(4)).run()} == {"done"}
     assert 0 < len(opened_at_first_end) <= 8
 
 
@@ -75,8 +75,8 @@ def test_nothing_is_queued_behind_a_long_task():
 
 def test_nothing_is_queued_behind_a_task_that_overruns():
     slow = Segment(cost=0.01)
-    works = [item("a", [slow]), item("b", segments(1), segments(*[0.01] * 20, first=1))]
-    pool = VirtualPool(works, slots(2), seconds=lambda task: 100 if task is slow else task.cost)
+    items = [item("a", [slow]), item("b", segments(1), segments(*[0.01] * 20, first=1))]
+    pool = VirtualPool(items, slots(2), seconds=lambda task: 100 if task is slow else task.cost)
     pool.run()
     assert pool.now == 100
 
@@ -85,65 +85,69 @@ def test_nothing_is_queued_behind_a_task_that_overruns():
 def test_a_short_backlog_gets_the_idle_cores(tasks, threads):
     pool = VirtualPool([item("a", segments(*[1] * tasks))], slots(8))
     pool.run()
-    assert sorted(run.order.threads for run in pool.runs) == threads
+    assert sorted(run.attempt.threads for run in pool.runs) == threads
 
 
 def test_every_task_of_the_last_round_can_use_a_core_that_falls_idle():
     pool = VirtualPool([item("a", segments(9, 8, 7, 6))], slots(2))
     pool.run()
-    assert [run.order.threads for run in pool.runs] == [1, 1, 2, 2]
+    assert [run.attempt.threads for run in pool.runs] == [1, 1, 2, 2]
 
 
 def test_a_long_backlog_gets_one_core_a_task_and_no_task_gets_another_nodes():
-    workers = [slot(number, node=f"node{number // 2}") for number in range(8)]
+    workers = [worker(number, node=f"node{number // 2}") for number in range(8)]
     pool = VirtualPool([item("a", segments(*[1] * 40), [Stitch()])], workers)
     pool.run()
-    assert {run.order.threads for run in pool.runs[:32]} == {1}
-    assert pool.runs[-1].order.threads == 2
+    assert {run.attempt.threads for run in pool.runs[:32]} == {1}
+    assert pool.runs[-1].attempt.threads == 2
 
 
 def test_gpu_workers_repair_and_cpu_workers_do_the_rest():
-    pool = VirtualPool([item("a", segments(1), [Stitch()], segments(1, 1))], [slot("c"), slot("g", gpu="0")])
+    pool = VirtualPool(
+        [item("a", segments(1), [Stitch()], segments(1, 1))], [worker("c"), worker("g", gpu="0")]
+    )
     pool.run()
-    assert [run.slot.place.worker for run in pool.runs] == ["g", "c", "g", "c"]
+    assert [run.worker.place.worker for run in pool.runs] == ["g", "c", "g", "c"]
 
 
 def test_a_segment_that_always_fails_fails_its_own_item_after_the_retries():
-    works = [item("a.mov", segments(1, 50), [Stitch()]), item("b.mov", segments(1, first=2))]
+    items = [item("a.mov", segments(1, 50), [Stitch()]), item("b.mov", segments(1, first=2))]
     pool = VirtualPool(
-        works, slots(2), retries=2, fault=lambda order, _: CRASH if order.task.segment == 0 else None
+        items, slots(2), retries=2, failure=lambda attempt, _: CRASH if attempt.task.segment == 0 else None
     )
     failed, done = pool.run()
     assert (failed.status, done.status) == ("failed", "done")
     assert failed.error == "a.mov: segment 0 (frames 0-9) failed 3 times: it crashed"
-    attempts = [(record.segment, record.attempt, record.outcome) for record in pool.tally.attempts]
+    attempts = [(record.segment, record.attempt, record.outcome) for record in pool.progress.attempts]
     assert attempts == [(0, 1, "failed"), (0, 2, "failed"), (0, 3, "failed"), (2, 1, "done"), (1, 1, "done")]
 
 
-@pytest.mark.parametrize(("kind", "status"), [("refused", "refused"), ("lasting", "failed")])
+@pytest.mark.parametrize(("kind", "status"), [("refused", "refused"), ("permanent", "failed")])
 def test_a_lasting_fault_is_not_retried_and_ends_its_items_waiting_tasks(kind, status):
-    pool = VirtualPool([item("a", segments(3, 2, 1))], slots(1), fault=lambda *_: Fault(kind, "bad mask"))
+    pool = VirtualPool([item("a", segments(3, 2, 1))], slots(1), failure=lambda *_: Failure(kind, "bad mask"))
     (result,) = pool.run()
     assert (result.status, len(pool.runs)) == (status, 1)
     assert "bad mask" in result.error
 
 
 def test_a_retry_has_its_worker_to_itself():
-    def fault(order, _):
-        return CRASH if (order.task.segment, order.attempt) == (3, 1) else None
+    def failure(attempt, _):
+        return CRASH if (attempt.task.segment, attempt.number) == (3, 1) else None
 
-    pool = VirtualPool([item("a", segments(*[0.01] * 100))], slots(2), latency=0.01, fault=fault)
+    pool = VirtualPool([item("a", segments(*[0.01] * 100))], slots(2), latency=0.01, failure=failure)
     pool.run()
-    (retry,) = (run for run in pool.runs if run.order.attempt == 2)
-    there = [run for run in pool.runs if run.slot is retry.slot]
+    (retry,) = (run for run in pool.runs if run.attempt.number == 2)
+    there = [run for run in pool.runs if run.worker is retry.worker]
     assert all(later.start > run.end for run, later in pairwise(there) if retry in (run, later))
     assert pool.runs.index(retry) < 30
 
 
 def test_a_node_that_fails_everything_does_not_use_up_the_retries():
-    workers = [slot("a", node="broken"), slot("b", node="broken"), slot("c", node="sound")]
-    works = [item("a", segments(*[1] * 9))]
-    pool = VirtualPool(works, workers, retries=1, fault=lambda _, at: CRASH if at.node == "broken" else None)
+    workers = [worker("a", node="broken"), worker("b", node="broken"), worker("c", node="sound")]
+    items = [item("a", segments(*[1] * 9))]
+    pool = VirtualPool(
+        items, workers, retries=1, failure=lambda _, at: CRASH if at.node == "broken" else None
+    )
     assert pool.run()[0].status == "done"
 
 
@@ -157,39 +161,39 @@ def test_the_frames_of_an_item_finished_before_count_as_reused():
     assert observer.counts == [(7, 7)]
 
 
-def on_first_gpu(order, worker):
-    return NO_MEMORY if worker.gpu == "0" and not order.on_cpu else None
+def on_first_gpu(attempt, worker):
+    return NO_MEMORY if worker.gpu == "0" and not attempt.on_cpu else None
 
 
 @pytest.mark.parametrize("backend", ["auto", "gpu"])
 def test_a_failed_gpu_sends_the_segment_elsewhere_with_a_warning(backend):
-    workers, observer = [slot("a", gpu="0"), slot("b", gpu="0"), slot("c", gpu="1")], Recorder()
+    workers, observer = [worker("a", gpu="0"), worker("b", gpu="0"), worker("c", gpu="1")], Recorder()
     pool = VirtualPool(
-        [item("a", segments(1))], workers, fault=on_first_gpu, observer=observer, backend=backend
+        [item("a", segments(1))], workers, failure=on_first_gpu, observer=observer, backend=backend
     )
     assert pool.run()[0].status == "done"
-    assert [(run.slot.gpu, run.order.on_cpu) for run in pool.runs] == [("0", False), ("1", False)]
+    assert [(run.worker.gpu, run.attempt.on_cpu) for run in pool.runs] == [("0", False), ("1", False)]
     assert ["out of memory" in warning for warning in observer.warnings] == [True]
 
 
 @pytest.mark.parametrize(("backend", "status"), [("auto", "done"), ("gpu", "failed")])
 def test_only_auto_falls_back_to_the_cpu(backend, status):
-    works = [item("a", segments(1))]
-    pool = VirtualPool(works, [slot("a", gpu="0")], fault=on_first_gpu, backend=backend, retries=0)
+    items = [item("a", segments(1))]
+    pool = VirtualPool(items, [worker("a", gpu="0")], failure=on_first_gpu, backend=backend, retries=0)
     assert pool.run()[0].status == status
 
 
 def test_stopping_finishes_what_runs_and_starts_nothing():
     pool = VirtualPool([item("a", segments(3, 2, 1, 1)), item("b", segments(1))], slots(2))
-    pool.scheduler.turn(pool)
+    pool.scheduler.step(pool)
     pool.scheduler.stopping = True
     assert [result.status for result in pool.run()] == ["interrupted"] * 2
-    assert [record.outcome for record in pool.tally.attempts] == ["done"] * 2
+    assert [record.outcome for record in pool.progress.attempts] == ["done"] * 2
 
 
 def test_the_demand_is_the_backlog_and_the_memory_of_open_items():
-    works = [item("a", [Segment(memory=800, cost=1)] * 3), item("b", [Segment(memory=100, cost=1)] * 2)]
-    pool = VirtualPool(works, slots(1))
+    items = [item("a", [Segment(memory=800, cost=1)] * 3), item("b", [Segment(memory=100, cost=1)] * 2)]
+    pool = VirtualPool(items, slots(1))
     pool.run()
     assert [(d.tasks, d.memory) for d in pool.demands] == [(4, 800), (3, 800), (2, 800), (2, 100), (1, 100)]
 
@@ -202,22 +206,22 @@ def test_every_task_is_done_once_or_its_item_fails(job, workers):
     def batch(described):
         return Batch([Segment(cost=cost, segment=failures) for cost, failures in described], reused=5)
 
-    works, observer = [item(str(n), *map(batch, batches)) for n, batches in enumerate(job)], Recorder()
+    items, observer = [item(str(n), *map(batch, batches)) for n, batches in enumerate(job)], Recorder()
     pool = VirtualPool(
-        works,
+        items,
         slots(workers),
-        fault=lambda order, _: CRASH if order.attempt <= order.task.segment else None,
+        failure=lambda attempt, _: CRASH if attempt.number <= attempt.task.segment else None,
         observer=observer,
         retries=2,
     )
     results = pool.run()
-    assert len(pool.tally.attempts) == len(pool.runs)
+    assert len(pool.progress.attempts) == len(pool.runs)
     for number, (batches, result) in enumerate(zip(job, results, strict=True)):
         failures = [failures for described in batches for _, failures in described]
-        done = sum(r.item == str(number) and r.outcome == "done" for r in pool.tally.attempts)
+        done = sum(r.item == str(number) and r.outcome == "done" for r in pool.progress.attempts)
         assert result.status == ("failed" if 3 in failures else "done")
         assert done == len(failures) or (result.status == "failed" and done < len(failures))
     assert all(0 <= done <= total for done, total in observer.counts)
-    progress = pool.tally.progress()
-    repaired = 10 * sum(record.outcome == "done" for record in pool.tally.attempts)
+    progress = pool.progress.snapshot()
+    repaired = 10 * sum(record.outcome == "done" for record in pool.progress.attempts)
     assert progress.frames_done == progress.frames_planned == repaired + progress.frames_reused

@@ -2,9 +2,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vinbatch.farm.cores import usable_cores
-from vinbatch.farm.seats import Node, divide, worker_memory
+from vinbatch.farm.resources import NodeInfo, allocate_workers, worker_memory_request
 from vinbatch.job.options import RunOptions
+from vinbatch.job.system import usable_cores
 
 GIB = 1 << 30
 
@@ -24,20 +24,26 @@ GIB = 1 << 30
     ],
 )
 def test_a_node_is_divided(cores, gpus, options, private, expected):
-    seats = divide(Node("id", "host", cores, gpus, 16 * GIB), RunOptions(**options), GIB, private=private)
-    assert [(seat.cores, seat.gpus) for seat in seats] == expected
+    allocations = allocate_workers(
+        NodeInfo("id", "host", cores, gpus, 16 * GIB), RunOptions(**options), GIB, private=private
+    )
+    assert [(resources.cores, resources.gpus) for resources in allocations] == expected
 
 
 @given(st.integers(1, 64), st.integers(0, 8), st.integers(1, 7), st.integers(1, 99), st.integers(0, 20 * GIB))
 def test_ray_can_always_give_what_the_seats_ask_for(cores, gpus, per_gpu, gibibytes, needed):
-    node = Node("id", "host", cores, gpus, gibibytes * GIB)
-    seats = divide(node, RunOptions(actors_per_gpu=per_gpu), worker_memory(needed), private=False)
-    assert seats
-    assert sum(seat.cores for seat in seats) <= cores + 1e-9
-    assert sum(seat.gpus for seat in seats) <= gpus + 1e-9
-    assert sum(seat.memory for seat in seats) <= node.memory
-    assert all(seat.memory >= min(needed, node.memory) for seat in seats)
-    assert all(0 < seat.cores < 1 or seat.cores == int(seat.cores) > 0 for seat in seats)
+    node = NodeInfo("id", "host", cores, gpus, gibibytes * GIB)
+    allocations = allocate_workers(
+        node, RunOptions(actors_per_gpu=per_gpu), worker_memory_request(needed), private=False
+    )
+    assert allocations
+    assert sum(resources.cores for resources in allocations) <= cores + 1e-9
+    assert sum(resources.gpus for resources in allocations) <= gpus + 1e-9
+    assert sum(resources.memory for resources in allocations) <= node.memory
+    assert all(resources.memory >= min(needed, node.memory) for resources in allocations)
+    assert all(
+        0 < resources.cores < 1 or resources.cores == int(resources.cores) > 0 for resources in allocations
+    )
 
 
 @pytest.mark.parametrize(("quota", "most"), [("50000 100000", 1), ("max 100000", None)])

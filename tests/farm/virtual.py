@@ -5,76 +5,75 @@ import itertools
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
-from vinbatch.farm.observer import Observer
-from vinbatch.farm.pool import Order, Pool, Report, Slot
+from vinbatch.farm.pool import AttemptReport, TaskAttempt, WorkerInfo, WorkerPool
+from vinbatch.farm.progress import ProgressTracker, RunObserver
 from vinbatch.farm.scheduler import Scheduler
-from vinbatch.farm.tally import Tally
 from vinbatch.job.options import RunOptions
-from vinbatch.job.records import Place
+from vinbatch.job.records import WorkerLocation
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
 
 
-def slot(name, *, node="node", cores=1, gpu=None):
+def worker(name, *, node="node", cores=1, gpu=None):
     backend = "gpu" if gpu else "cpu"
-    return Slot(node, Place(backend, backend, node, str(name), cores, int(bool(gpu))), gpu)
+    return WorkerInfo(node, WorkerLocation(backend, backend, node, str(name), cores, int(bool(gpu))), gpu)
 
 
 def slots(count):
-    return [slot(number) for number in range(count)]
+    return [worker(number) for number in range(count)]
 
 
 @dataclass(frozen=True)
 class Run:
-    order: Order
-    slot: Slot
+    attempt: TaskAttempt
+    worker: WorkerInfo
     start: float
     end: float
 
 
-class VirtualPool(Pool):
-    """An order takes `seconds(task)` and fails with `fault(order, slot)`, if that is not None.
+class VirtualPool(WorkerPool):
+    """An attempt takes `seconds(task)` and fails with `failure(attempt, worker)`, if that is not None.
 
-    Orders and reports each travel for `latency`, and the driver spends `handling` on every report.
+    Attempts and reports each travel for `latency`, and the driver spends `handling` on every report.
     """
 
     def __init__(
         self,
-        works,
+        items,
         workers,
         *,
         seconds=lambda task: task.cost,
-        fault=lambda order, slot: None,
+        failure=lambda attempt, worker: None,
         latency=0.0,
         handling=0.0,
         observer=None,
         **options,
     ):
-        self.tally = Tally("run", len(works), observer or Observer())
-        self.scheduler = Scheduler(works, RunOptions(**options), self.tally)
+        self.progress = ProgressTracker("run", len(items), observer or RunObserver())
+        self.scheduler = Scheduler(items, RunOptions(**options), self.progress)
         self.now = 0.0
         self.runs = []
         self.demands = []
-        self._seconds, self._fault, self._latency, self._handling = seconds, fault, latency, handling
+        self._seconds, self._failure, self._latency, self._handling = seconds, failure, latency, handling
         self._free_at = dict.fromkeys(workers, 0.0)
         self._arrivals = []
         self._count = itertools.count()
         for worker in workers:
-            self.scheduler.joined(worker)
+            self.scheduler.worker_joined(worker)
 
     def run(self):
         while not self.scheduler.finished:
-            self.scheduler.turn(self)
+            self.scheduler.step(self)
         return self.scheduler.close()
 
     @property
     def efficiency(self):
         return sum(run.end - run.start for run in self.runs) / (self.now * len(self._free_at))
 
-    def send(self, slot, order):
-        start = max(self.now + self._latency, self._free_at[slot])
-        run = Run(order, slot, start, start + self._seconds(order.task))
-        self._free_at[slot] = run.end
+    def send(self, worker, attempt):
+        start = max(self.now + self._latency, self._free_at[worker])
+        run = Run(attempt, worker, start, start + self._seconds(attempt.task))
+        self._free_at[worker] = run.end
         self.runs.append(run)
         heapq.heappush(self._arrivals, (run.end + self._latency, next(self._count), run))
 
@@ -82,11 +81,17 @@ class VirtualPool(Pool):
         self.demands.append(demand)
         arrival, _, run = heapq.heappop(self._arrivals)
         self.now = max(self.now, arrival) + self._handling
-        order, fault = run.order, self._fault(run.order, run.slot)
-        self.scheduler.progressed(order.ticket, order.task.frames // 2)
-        outcome = "failed" if fault else "done"
-        self.scheduler.reported(
-            Report(
-                order.ticket, outcome, run.slot.place, _EPOCH, run.end - run.start, order.task.segment, fault
+        attempt, failure = run.attempt, self._failure(run.attempt, run.worker)
+        self.scheduler.attempt_progressed(attempt.attempt_id, attempt.task.frames // 2)
+        outcome = "failed" if failure else "done"
+        self.scheduler.attempt_ended(
+            AttemptReport(
+                attempt.attempt_id,
+                outcome,
+                run.worker.place,
+                _EPOCH,
+                run.end - run.start,
+                attempt.task.segment,
+                failure,
             )
         )

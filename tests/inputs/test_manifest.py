@@ -114,6 +114,9 @@ def test_globs_skip_hidden_files_and_earlier_results(tmp_path):
     loaded = load_manifest(folder / "job.yaml")
     assert outputs(loaded, folder) == ["a.1-clean.mov", "b-clean.mov", "c[2]-clean.mov"]
     assert loaded.items[1].mask == folder / "masks/b.png"
+    assert list(loaded.warnings) == [1]
+    assert "b-clean.mov" in loaded.warnings[1]
+    assert "not repaired because it is also an item's output" in loaded.warnings[1]
 
 
 def test_every_fault_is_listed_with_its_place(load):

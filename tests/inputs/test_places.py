@@ -2,7 +2,7 @@ from itertools import permutations
 
 import pytest
 
-from vinbatch.job.places import Places
+from vinbatch.job.paths import PathRegistry
 
 SHARING = [
     ("a.mkv", "a.mkv"),
@@ -28,6 +28,6 @@ def test_paths_clash_by_their_files_and_not_by_their_spelling(tmp_path, pair):
     (tmp_path / "d").mkdir()
     (tmp_path / "link").symlink_to("d")
     for first, second in permutations(pair):
-        places = Places()
+        places = PathRegistry()
         places.add(tmp_path / first, "owner")
         assert places.owner_of(tmp_path / second) == ("owner" if pair in SHARING else None)

@@ -1,6 +1,8 @@
 """Inpainting of arrays in the calling process."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +16,22 @@ from vinbatch.methods import create_method
 from vinbatch.methods.base import Clip
 from vinbatch.pipeline.paste import Stencil, paste
 
+P = ParamSpec("P")
 
+
+def _allow_frames_parameter(function: Callable[P, np.ndarray]) -> Callable[P, np.ndarray]:
+    """Treat a `frames=` keyword as the method's parameter when the pictures are given by position."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> np.ndarray:
+        if arguments and "frames" in keywords:
+            keywords["set"] = {**(keywords.get("set") or {}), "frames": keywords.pop("frames")}
+        return function(*arguments, **keywords)
+
+    return call
+
+
+@_allow_frames_parameter
 def inpaint(
     frames: ArrayLike,
     masks: ArrayLike,
@@ -24,21 +41,38 @@ def inpaint(
     set: Mapping[str, object] | None = None,
     **parameters: object,
 ) -> np.ndarray:
-    """Return a copy of `frames`, which are one shot, with the holes filled.
+    """Fill the holes in one shot's frames, in this process and without Ray.
 
-    `frames` is (T, H, W) grey or (T, H, W, C) grey, RGB or RGBA, of uint8, uint16 or float32.
-    Alpha is left as it is. `masks` is (T, H, W), or (H, W) for all frames; non-zero is the hole.
-    The method's parameters are given as keywords or in `set`.
+    Args:
+        frames: (T, H, W) grey, or (T, H, W, C) grey, RGB or RGBA, of uint8, uint16 or float32.
+        masks: (T, H, W), or (H, W) for all frames. Non-zero is the hole.
+        method: The name of the inpainting method.
+        backend: "cpu", "gpu", or "auto" for a GPU if there is one.
+        set: The method's parameters, by name.
+        **parameters: The method's parameters as keywords.
+
+    Returns:
+        A repaired copy of `frames`. Alpha and all samples outside the holes are unchanged.
+
+    Raises:
+        RefusedError: An array's shape or type, the method or a parameter is invalid.
+
+    Example:
+        >>> import vinbatch
+        >>> frames = np.full((3, 32, 32), 90, np.uint8)
+        >>> frames[1, 10:14, 10:14] = 255
+        >>> int(vinbatch.inpaint(frames, frames == 255).max())
+        90
     """
     chosen = create_method(method, {**(set or {}), **parameters})
-    video, holes = _checked(np.asarray(frames), np.asarray(masks))
+    video, holes = _validate_arrays(np.asarray(frames), np.asarray(masks))
     result = video.copy()
     if not holes.any():
         return result.reshape(np.shape(frames))
-    layout, gain = _layout_of(video, holes)
+    layout, gain = _infer_layout(video, holes)
     whole = range(len(video))
     masks_by_frame = [hole if hole.any() else None for hole in holes]
-    pictures = [_picture(frame, layout) for frame in (video if gain == 1 else video * np.float32(gain))]
+    pictures = [_as_picture(frame, layout) for frame in (video if gain == 1 else video * np.float32(gain))]
     clip = Clip(
         wanted=whole,
         frames=whole,
@@ -52,12 +86,12 @@ def inpaint(
     )
     for frame, hole, repair in zip(result, holes, chosen.repair(clip), strict=True):
         fills = [fill._replace(canvas=fill.canvas / gain) for fill in repair.fills]
-        paste(_picture(frame, layout), Stencil(hole, hole, hole), fills)
+        paste(_as_picture(frame, layout), Stencil(hole, hole, hole), fills)
     return result.reshape(np.shape(frames))
 
 
-def _checked(frames: np.ndarray, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return frames as (T, H, W, C) and holes as (T, H, W)."""
+def _validate_arrays(frames: np.ndarray, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Check types and shapes. Return the frames as (T, H, W, C) and the holes as (T, H, W) bool."""
     if frames.dtype not in (np.uint8, np.uint16, np.float32):
         raise RefusedError(f"frames are {frames.dtype}; convert them to uint8, uint16 or float32")
     video = frames[..., None] if frames.ndim == 3 else frames
@@ -73,8 +107,8 @@ def _checked(frames: np.ndarray, masks: np.ndarray) -> tuple[np.ndarray, np.ndar
     return video, np.broadcast_to(masks != 0, video.shape[:3])
 
 
-def _layout_of(video: np.ndarray, holes: np.ndarray) -> tuple[Layout, float]:
-    """Return the layout, and the power of two that brings floats far above 1 into range."""
+def _infer_layout(video: np.ndarray, holes: np.ndarray) -> tuple[Layout, float]:
+    """Return the frames' colour layout and bit depth, and a power of two that scales large floats to 0..1."""
     channels = video[..., :3]
     known = ~holes[..., None]
     plain = Layout("grey" if channels.shape[3] == 1 else "rgb")
@@ -88,5 +122,6 @@ def _layout_of(video: np.ndarray, holes: np.ndarray) -> tuple[Layout, float]:
     return Layout(plain.family, 32, is_float=True), gain
 
 
-def _picture(frame: np.ndarray, layout: Layout) -> Picture:
+def _as_picture(frame: np.ndarray, layout: Layout) -> Picture:
+    """Wrap an (H, W, C) array as a `Picture` whose planes are views of it."""
     return Picture(layout, tuple(frame[..., channel] for channel in range(layout.channels)))

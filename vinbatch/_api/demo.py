@@ -9,11 +9,11 @@ from PIL import Image
 
 from vinbatch._api import demo_reel
 from vinbatch._api.request import read_request
-from vinbatch._api.running import carry_out
-from vinbatch.farm.observer import Observer
+from vinbatch._api.running import run_request
+from vinbatch.farm.progress import RunObserver
 from vinbatch.job.errors import RefusedError, VinbatchError
 from vinbatch.job.files import atomic
-from vinbatch.job.results import RunResult
+from vinbatch.job.records import RunResult
 from vinbatch.media.generate import write_video
 from vinbatch.media.sources import open_reel
 
@@ -21,7 +21,7 @@ _GAP = 6  # pixels between the frames of the picture
 
 
 @dataclass(frozen=True)
-class Demo:
+class DemoFiles:
     """The demo's files."""
 
     input: Path
@@ -29,19 +29,19 @@ class Demo:
     picture: Path
 
 
-def prepare_demo(folder: Path) -> Demo:
-    """Write the damaged reel into `folder`."""
+def prepare_demo(folder: Path) -> DemoFiles:
+    """Write the demo's damaged reel into `folder`, and return the paths of the demo's files."""
     if folder.exists() and not folder.is_dir():
         raise RefusedError(f"{folder}: is a file; give the demo a folder")
-    demo = Demo(folder / "demo-damaged.mkv", folder / "demo-repaired.mkv", folder / "before-after.png")
-    write_video(demo.input, demo_reel.damaged_frames(), demo_reel.RATE, demo_reel.sound())
+    demo = DemoFiles(folder / "demo-damaged.mkv", folder / "demo-repaired.mkv", folder / "before-after.png")
+    write_video(demo.input, demo_reel.damaged_frames(), demo_reel.RATE, demo_reel.make_sound())
     return demo
 
 
-def repair_demo(demo: Demo, observer: Observer, *, workers: int = 2) -> RunResult:
+def repair_demo(demo: DemoFiles, observer: RunObserver, *, workers: int = 2) -> RunResult:
     """Remove the logo, find and remove the dirt, and draw the picture."""
     flags = {"box": [demo_reel.LOGO], "detect": ["dirt"], "workers": workers, "overwrite": True}
-    result = carry_out(read_request(demo.input, demo.output, flags), observer)
+    result = run_request(read_request(demo.input, demo.output, flags), observer)
     (item,) = result.items
     if item.status == "interrupted":
         raise KeyboardInterrupt
@@ -52,15 +52,16 @@ def repair_demo(demo: Demo, observer: Observer, *, workers: int = 2) -> RunResul
     return result
 
 
-def _draw_picture(demo: Demo, cache: Path) -> None:
-    """Put the middle frames of two shots, as the files hold them, side by side."""
-    before, after = _column(demo.input, "before", cache), _column(demo.output, "after", cache)
+def _draw_picture(demo: DemoFiles, cache: Path) -> None:
+    """Write the demo's PNG: frames of the damaged and the repaired reel, side by side."""
+    before, after = _frame_column(demo.input, "before", cache), _frame_column(demo.output, "after", cache)
     gap = np.full((len(before), _GAP, 3), 255, np.uint8)
     with atomic(demo.picture) as partial:
         Image.fromarray(np.hstack([before, gap, after])).save(partial, "PNG")
 
 
-def _column(path: Path, caption: str, cache: Path) -> np.ndarray:
+def _frame_column(path: Path, caption: str, cache: Path) -> np.ndarray:
+    """Return an RGB image of a caption above the middle frames of the reel's first two shots."""
     reel = open_reel(path, cache)
     rows = [np.full((32, demo_reel.WIDTH, 3), 28, np.uint8)]
     demo_reel.write_centred(rows[0], caption)

@@ -6,16 +6,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Unpack
 
-from vinbatch._api.request import PathLike, Request, read_request
-from vinbatch.farm.cores import library_threads, usable_cores
+from vinbatch._api.request import JobRequest, read_request
 from vinbatch.farm.driver import run_job
-from vinbatch.farm.observer import Observer
+from vinbatch.farm.progress import RunObserver
 from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.files import nearest_existing
 from vinbatch.job.item import Item
-from vinbatch.job.options import RunOptions
-from vinbatch.job.results import ItemResult
+from vinbatch.job.log import job_log
+from vinbatch.job.options import Options, PathLike, RunOptions
+from vinbatch.job.records import ItemResult
+from vinbatch.job.system import limit_library_threads, usable_cores
 from vinbatch.job.workdir import WorkDir
 from vinbatch.media.sources import probe
 from vinbatch.pipeline.estimate import Estimate, estimate
@@ -27,7 +29,19 @@ from vinbatch.pipeline.task import Steps, Work
 
 @dataclass(frozen=True)
 class ItemPlan:
-    """One item's split. Each range is `[start, end]`, the end excluded."""
+    """How one item is split.
+
+    Attributes:
+        input: The source's path.
+        frames: Its number of frames.
+        shots, segments: Frame ranges as `[start, end]`, the end excluded.
+        warnings: What the output could not keep.
+
+    Example:
+        >>> import vinbatch
+        >>> vinbatch.plan("reel.mkv").items[0].shots
+        [[0, 12]]
+    """
 
     input: str
     frames: int
@@ -38,16 +52,43 @@ class ItemPlan:
 
 @dataclass(frozen=True)
 class JobPlan:
+    """What `plan` returns: `items` has an `ItemPlan` for each item, in the manifest's order.
+
+    Example:
+        >>> import vinbatch
+        >>> [item.frames for item in vinbatch.plan("reel.mkv").items]
+        [12]
+    """
+
     items: list[ItemPlan]
 
 
-def plan(input: PathLike, output: PathLike | None = None, **options: object) -> JobPlan:
-    """Return the shots and segments that `run` would use with the same arguments. Nothing is kept."""
-    with planned(read_request(input, output, options)) as items:
-        return summarise(items)
+def plan(input: PathLike, output: PathLike | None = None, **options: Unpack[Options]) -> JobPlan:
+    """Return the shots and segments that `run` would use with the same arguments. No file is kept.
+
+    Args:
+        input: A video, a folder or pattern of images, or a manifest.
+        output: Where the result would go. It may be left out.
+        **options: As for `run`.
+
+    Returns:
+        Each item's frame count, shots, segments and warnings.
+
+    Raises:
+        RefusedError: The request is invalid, or a source cannot be read.
+
+    Example:
+        >>> import vinbatch
+        >>> vinbatch.plan("reel.mkv", box="20,16,10,8", max_segment_frames=6).items[0].segments
+        [[0, 6], [6, 12]]
+    """
+    request = read_request(input, output, options)
+    with plan_items(request) as items:
+        return summarise_plans(items, request)
 
 
-def summarise(items: list[PlannedItem]) -> JobPlan:
+def summarise_plans(items: list[PlannedItem], request: JobRequest) -> JobPlan:
+    """Convert planned items to the public `JobPlan`, with only their shots, segments and warnings."""
     return JobPlan(
         [
             ItemPlan(
@@ -55,33 +96,33 @@ def summarise(items: list[PlannedItem]) -> JobPlan:
                 frames=item.plan.frames,
                 shots=[list(shot) for shot in item.plan.shots],
                 segments=[[segment.start, segment.end] for segment in item.plan.segments],
-                warnings=item.plan.warnings,
+                warnings=[*filter(None, [request.warnings.get(number)]), *item.plan.warnings],
             )
-            for item in items
+            for number, item in enumerate(items)
         ]
     )
 
 
-def forecast_for(
+def estimate_job(
     items: list[PlannedItem], options: RunOptions, rates: Path | None, timings: Sequence[Path]
 ) -> Estimate:
-    """Predict what running the planned items would take. Call it while they are still planned."""
+    """Predict the time, cost and disk space of running the items. Call it inside `plan_items`."""
     cores = usable_cores()
-    with library_threads():
+    with limit_library_threads():
         return estimate(
             items, workers=options.workers, backend=options.backend, rates=rates, timings=timings, cores=cores
         )
 
 
 @contextmanager
-def planned(request: Request) -> Iterator[list[PlannedItem]]:
-    """Plan every item, in a work directory that lasts as long as the block."""
+def plan_items(request: JobRequest) -> Iterator[list[PlannedItem]]:
+    """Plan every item in a temporary work directory, which lasts as long as the block."""
     on_cluster = request.options.address is not None
     shared = nearest_existing(request.work.root.parent) if on_cluster else None
     with tempfile.TemporaryDirectory(prefix=".vinbatch-plan-", dir=shared) as scratch:
         work = WorkDir(Path(scratch))
         orders = [
-            Order(item, item.output or _stand_in(item, work.root / str(number)), work)
+            Order(item, item.output or _placeholder_output(item, work.root / str(number)), work)
             for number, item in enumerate(request.items)
         ]
         check_orders(orders, writing=False)
@@ -94,7 +135,8 @@ def planned(request: Request) -> Iterator[list[PlannedItem]]:
         works = [Work(order.name, str(order.output), partial(steps, n)) for n, order in enumerate(orders)]
         here = {} if on_cluster else {"workers": 0}
         options = request.options.model_copy(update={"backend": "cpu", **here})
-        results = run_job(works, options, work, "plan", Observer(), paths=[work.root])
+        with job_log(work.log, verbose=options.verbose):
+            results = run_job(works, options, work, "plan", RunObserver(), paths=[work.root])
         if any(result.status == "interrupted" for result in results):
             raise KeyboardInterrupt
         if errors := [result.error for result in results if result.error]:
@@ -102,7 +144,7 @@ def planned(request: Request) -> Iterator[list[PlannedItem]]:
         yield [found[number] for number in range(len(orders))]
 
 
-def _stand_in(item: Item, name: Path) -> Path:
+def _placeholder_output(item: Item, name: Path) -> Path:
     """Return an output for an item that has none, in a format that holds its samples."""
     try:
         is_float = probe(item.input, fps=item.fps).layout.is_float

@@ -2,20 +2,25 @@
 
 import time
 import uuid
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
+from typing import Unpack
 
-from vinbatch._api.request import PathLike, Request, read_request
-from vinbatch.farm.backend_check import check_backend
+from vinbatch._api.request import JobRequest, read_request
+from vinbatch._version import __version__
 from vinbatch.farm.driver import run_job
-from vinbatch.farm.observer import Observer
+from vinbatch.farm.progress import RunObserver
+from vinbatch.farm.resources import check_backend
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.files import nearest_existing
 from vinbatch.job.lock import driver_lock
+from vinbatch.job.log import job_log, logger
+from vinbatch.job.options import Options, PathLike
 from vinbatch.job.plan import JobRecord
-from vinbatch.job.results import RunResult
+from vinbatch.job.records import RunResult
 from vinbatch.job.workdir import load, save
 from vinbatch.pipeline.delivery import finished
 from vinbatch.pipeline.opening import Opened
@@ -28,46 +33,92 @@ from vinbatch.pipeline.task import Work
 _SMALL_JOB_FRAMES = 60
 
 
-def run(input: PathLike, output: PathLike | None = None, **options: object) -> RunResult:
+def run(
+    input: PathLike,
+    output: PathLike | None = None,
+    *,
+    progress: Callable[[int, int], object] | None = None,
+    **options: Unpack[Options],
+) -> RunResult:
     """Repair a source, or every item of a manifest, as `vinbatch run` does.
 
-    Keywords are the long flags with `_` for `-`. A request that cannot be started raises
-    `RefusedError`; an item that fails later is reported in the result, whose `ok` is then false.
+    The same call continues a job that was stopped.
+
+    Args:
+        input: A video, a folder or pattern of images, or a manifest.
+        output: Where the result goes. A manifest names its own outputs.
+        progress: Called with the frames done and the frames planned so far, possibly from another
+            thread. Either number can decrease when a task is retried.
+        **options: The long flags of `vinbatch run`, with `_` for `-`. See `Options`.
+
+    Returns:
+        The outcome of each item. An item that fails raises nothing, and `ok` is then false.
+
+    Raises:
+        RefusedError: The request is invalid, and no work was started.
+        KeyboardInterrupt: The run was interrupted. Its finished segments are kept.
+
+    Example:
+        >>> import vinbatch
+        >>> result = vinbatch.run("reel.mkv", "clean.mkv", box="20,16,10,8", workers=0)
+        >>> result.ok, result.items[0].repaired_frames
+        (True, 12)
     """
-    result = carry_out(read_request(input, output, options), Observer())
+    result = run_request(
+        read_request(input, output, options), _ProgressCallback(progress) if progress else RunObserver()
+    )
     if any(item.status == "interrupted" for item in result.items):
         raise KeyboardInterrupt
     return result
 
 
-def carry_out(request: Request, observer: Observer) -> RunResult:
+class _ProgressCallback(RunObserver):
+    """Forwards a run's frame counts to the caller's function."""
+
+    def __init__(self, callback: Callable[[int, int], object]) -> None:
+        self._callback = callback
+
+    def on_progress(self, done: int, total: int) -> None:
+        """Call the function with the frames done and the frames planned so far."""
+        self._callback(done, total)
+
+
+def run_request(request: JobRequest, observer: RunObserver) -> RunResult:
+    """Check a job, lock its work directory, run all its items and return their results."""
     started, work, options = time.perf_counter(), request.work, request.options
     load(work.job, JobRecord)  # refuses a work directory of a newer format
-    orders = _orders(request)
+    orders = _item_specs(request)
     check_orders(orders, writing=True)
     check_backend(options)
     opened = open_lone_item(orders[0]) if len(orders) == 1 and not finished(orders[0]) else None
     run_id = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:6]}"
-    steps = partial(item_steps, opened=opened, keep_segments=options.keep_segments)
+    steps = partial(item_steps, opened=opened, keep_segments=options.keep_segments, upgrade=options.upgrade)
     works = [Work(order.name, str(order.output), partial(steps, order)) for order in orders]
     work.root.mkdir(parents=True, exist_ok=True)
-    with driver_lock(work):
+    with driver_lock(work), job_log(work.log, verbose=options.verbose):
+        logger.info("Run %s of vinbatch %s: %d items", run_id, __version__, len(orders))
+        for warning in request.warnings.values():
+            logger.warning("%s", warning)
+            observer.warn(warning)
         names, inputs = [order.folder.name for order in orders], [str(order.item.input) for order in orders]
         save(work.job, JobRecord(run_id=run_id, items=names, inputs=inputs))
         results = run_job(
-            works, options, work, run_id, observer, paths=_places(orders), small=_is_small(opened)
+            works, options, work, run_id, observer, paths=_shared_paths(orders), small=_is_small(opened)
         )
+    for number, warning in request.warnings.items():
+        results[number] = replace(results[number], warnings=(warning, *results[number].warnings))
     items = tuple(replace(result, input=source) for result, source in zip(results, inputs, strict=True))
     return RunResult(run_id, str(work.root), time.perf_counter() - started, items)
 
 
-def _orders(request: Request) -> list[Order]:
+def _item_specs(request: JobRequest) -> list[Order]:
+    """Pair each item with its output and the work directory. Refuse items that name no output."""
     if lacking := [item.input for item in request.items if item.output is None]:
         raise RefusedError("\n".join(f"{source}: no output is named; give one with -o" for source in lacking))
     return [Order(item, item.output, request.work) for item in request.items if item.output]
 
 
-def _places(orders: list[Order]) -> list[Path]:
+def _shared_paths(orders: list[Order]) -> list[Path]:
     """Return the files and folders that every node must see."""
     read = {path for order in orders for path in (order.item.input, *order.mask_paths)}
     paths = {*read, *(order.output for order in orders)}
@@ -75,4 +126,5 @@ def _places(orders: list[Order]) -> list[Path]:
 
 
 def _is_small(opened: Opened | None) -> bool:
+    """Return whether the job is one item with so few frames to encode that starting Ray would not pay."""
     return opened is not None and opened.frames_to_encode <= _SMALL_JOB_FRAMES

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from vinbatch.analytics.database import Database, Row
+from vinbatch.analytics.database import Row, TimingDatabase
 from vinbatch.analytics.rates import Rates
 from vinbatch.analytics.timing import ratio
 
@@ -24,30 +24,31 @@ _SUMS = "sum(core_hours) AS core_hours, sum(gpu_hours) AS gpu_hours, sum(cost) A
 
 
 @dataclass(frozen=True)
-class Spend:
-    """`cost` is None without rates."""
+class ResourceUsage:
+    """Core-hours, GPU-hours and their price. `cost` is None without a rate file."""
 
     core_hours: float
     gpu_hours: float
     cost: float | None
 
-    def per(self, count: float) -> "Spend":
-        return Spend(self.core_hours / count, self.gpu_hours / count, ratio(self.cost, count))
+    def per(self, count: float) -> "ResourceUsage":
+        """Return the hours and cost divided by `count`."""
+        return ResourceUsage(self.core_hours / count, self.gpu_hours / count, ratio(self.cost, count))
 
 
 @dataclass(frozen=True)
-class Cost:
-    """`total` is the sum of `by_use`, and `per_footage_minute` is that total's share."""
+class JobCost:
+    """A job's usage: in total, split by use (useful, idle, failed, superseded) and per minute of footage."""
 
     currency: str | None
-    total: Spend
-    by_use: dict[str, Spend]
-    per_footage_minute: Spend | None
+    total: ResourceUsage
+    by_use: dict[str, ResourceUsage]
+    per_footage_minute: ResourceUsage | None
 
 
 def job_costs(
-    database: Database, rates: Rates | None, footage_seconds: float | None
-) -> tuple[Cost, list[Row]]:
+    database: TimingDatabase, rates: Rates | None, footage_seconds: float | None
+) -> tuple[JobCost, list[Row]]:
     """Return the job's cost, and by item the cost of its useful tasks and of its failed ones."""
     models = [row["device"] for row in database.rows("SELECT DISTINCT device FROM tasks WHERE gpus > 0")]
     prices = [{"device": model, "gpu_hour": rates.gpu_price(model)} for model in models] if rates else []
@@ -55,10 +56,10 @@ def job_costs(
     core_hour = rates.cpu_core_hour if rates else None
 
     rows = database.rows(f"{_SPENT} SELECT use, {_SUMS} FROM spent GROUP BY ROLLUP (use)", core_hour)
-    spent = {row.pop("use"): Spend(**row) for row in rows if row["core_hours"] is not None}
-    nothing = Spend(0.0, 0.0, 0.0 if rates else None)
+    spent = {row.pop("use"): ResourceUsage(**row) for row in rows if row["core_hours"] is not None}
+    nothing = ResourceUsage(0.0, 0.0, 0.0 if rates else None)
     total = spent.get(None, nothing)
-    cost = Cost(
+    cost = JobCost(
         currency=rates.currency if rates else None,
         total=total,
         by_use={use: spent.get(use, nothing) for use in USES},
@@ -67,7 +68,8 @@ def job_costs(
     return cost, _item_costs(database, core_hour)
 
 
-def _item_costs(database: Database, core_hour: float | None) -> list[Row]:
+def _item_costs(database: TimingDatabase, core_hour: float | None) -> list[Row]:
+    """Return one row per item with the hours and cost of its useful and its failed tasks."""
     sums = ", ".join(
         f"sum({figure} * (use = '{use}')::INT) AS {prefix}{figure}"
         for use, prefix in (("useful", ""), ("failed", "failed_"))

@@ -1,19 +1,22 @@
-"""A work directory's Parquet files, read once into a few small tables that the report then queries."""
+"""Reading a work directory for the report: its Parquet files as DuckDB tables, and its items' plans."""
 
 import os
 import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import duckdb
 import pyarrow as pa
 
-from vinbatch.analytics.tables import ATTEMPTS, STAGES, TIMINGS, check_version
+from vinbatch.analytics.tables import ATTEMPTS, STAGES, TIMINGS, as_utf8, check_version
 from vinbatch.job.errors import RefusedError
-from vinbatch.job.workdir import WorkDir
+from vinbatch.job.plan import Plan, Segment
+from vinbatch.job.system import usable_cores
+from vinbatch.job.workdir import ItemDir, WorkDir
 
 Row = dict[str, Any]
 
@@ -21,7 +24,7 @@ _SETTINGS = {
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
     "enable_external_file_cache": False,
-    "threads": min(os.cpu_count() or 1, 8),  # each holds buffers of its own
+    "threads": min(usable_cores(), 8),  # each holds buffers of its own
     "preserve_insertion_order": False,
 }
 
@@ -99,18 +102,20 @@ FROM seen JOIN runs USING (run_id) WINDOW same_host AS (PARTITION BY run_id, hos
 """
 
 
-class Database:
+class TimingDatabase:
     """Holds the tables `parts`, `tasks`, `runs` and `workers`. Times are in seconds."""
 
     def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
         self._connection = connection
 
     def rows(self, query: str, *values: object) -> list[Row]:
+        """Run an SQL query with these parameter values and return its rows as dictionaries."""
         result = self._connection.execute(query, values)
         names = [column[0] for column in result.description]
         return [dict(zip(names, row, strict=True)) for row in result.fetchall()]
 
     def row(self, query: str, *values: object) -> Row:
+        """Run an SQL query and return its first row as a dictionary."""
         return self.rows(query, *values)[0]
 
     def add(self, name: str, rows: list[Row], **columns: pa.DataType) -> None:
@@ -119,8 +124,8 @@ class Database:
 
 
 @contextmanager
-def open_database(work: WorkDir) -> Iterator[Database]:
-    """Read what the job has recorded so far. The work directory is not written to."""
+def open_database(work: WorkDir) -> Iterator[TimingDatabase]:
+    """Load a job's timings and attempts into an in-memory DuckDB. The work directory is only read."""
     if not work.timings.is_dir():
         work.record()
     with (
@@ -129,18 +134,20 @@ def open_database(work: WorkDir) -> Iterator[Database]:
     ):
         connection.execute("SET enable_progress_bar = false")
         try:
-            _attach(connection, work.timings, TIMINGS, Path(scratch))
-            _attach(connection, work.attempts, ATTEMPTS, Path(scratch))
+            _create_view(connection, work.timings, TIMINGS, Path(scratch))
+            _create_view(connection, work.attempts, ATTEMPTS, Path(scratch))
             for statement in (_PARTS, _TASKS, _RUNS, _WORKERS):
                 connection.execute(statement)
         except duckdb.Error as error:
             cause = re.sub(re.escape(scratch) + "/", "", str(error).splitlines()[0])
             raise RefusedError(f"{work.root}: cannot read the timings: {cause}") from error
-        yield Database(connection)
+        yield TimingDatabase(connection)
 
 
-def _attach(connection: duckdb.DuckDBPyConnection, folder: Path, schema: pa.Schema, scratch: Path) -> None:
-    """Make a view named after the folder, with every column of `schema` even if it holds no file."""
+def _create_view(
+    connection: duckdb.DuckDBPyConnection, folder: Path, schema: pa.Schema, scratch: Path
+) -> None:
+    """Create an SQL view over a folder's Parquet files, with every column of `schema` even if it is empty."""
     connection.register(f"no_{folder.name}", schema.empty_table())
     query = f"FROM no_{folder.name}"
     if newest := _newest_file(folder):
@@ -154,10 +161,29 @@ def _attach(connection: duckdb.DuckDBPyConnection, folder: Path, schema: pa.Sche
 
 
 def _newest_file(folder: Path) -> Path | None:
-    """Return the file that a newer vinbatch would have written, had it worked here."""
+    """Return the folder's most recently written Parquet file, or None if it has none."""
     if not folder.is_dir():
         return None
     files = [
         file for file in os.scandir(folder) if file.name.endswith(".parquet") and file.name[0] not in "._"
     ]
     return Path(max(files, key=lambda file: file.stat().st_mtime)) if files else None
+
+
+@dataclass(frozen=True)
+class StoredItem:
+    """An item's plan and its folder."""
+
+    plan: Plan
+    folder: ItemDir
+
+    def segment_at(self, frame: int) -> Segment | None:
+        """Return the plan's segment that contains `frame`, or None."""
+        return next((segment for segment in self.plan.segments if frame in segment.frames), None)
+
+
+def read_stored_items(work: WorkDir) -> dict[str, StoredItem]:
+    """Return every item that was ever planned here, by its name in the timings."""
+    folders = [work.item(path.name) for path in work.root.glob("items/*/")]
+    plans = ((folder.load_plan(), folder) for folder in folders)
+    return {as_utf8(plan.name): StoredItem(plan, folder) for plan, folder in plans if plan}

@@ -1,4 +1,4 @@
-"""The arithmetic of an estimate: paces from earlier jobs, tasks packed onto workers, and the result."""
+"""The arithmetic of `plan --estimate`: speeds from earlier jobs, and a simulation of the workers."""
 
 import heapq
 from collections.abc import Sequence
@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from vinbatch.analytics.database import open_database
-from vinbatch.analytics.plans import read_plans
-from vinbatch.analytics.render.words import duration, money, number, plain, size
+from vinbatch.analytics.database import open_database, read_stored_items
+from vinbatch.analytics.render.formats import duration, money, number, plain, size
 from vinbatch.job.item import Item
 from vinbatch.job.workdir import WorkDir
 
@@ -19,8 +18,8 @@ from vinbatch.job.workdir import WorkDir
 Batches = Sequence[Sequence[float]]
 
 
-class Kind(NamedTuple):
-    """Work that takes about the same time for each pixel. `recipe` is what `recipe_of` returns."""
+class WorkKind(NamedTuple):
+    """Work that takes about the same time for each pixel. `recipe` is from `speed_settings_key`."""
 
     task: str  # a kind of task, with "repair" only for segments that have holes and "pass" for the others
     recipe: str
@@ -44,6 +43,7 @@ class Estimate:
     work_dir_bytes: int
 
     def lines(self) -> list[str]:
+        """Return the estimate as lines of text for the terminal."""
         tasks = ", ".join(f"{kind} {duration(spent)}" for kind, spent in self.task_seconds.items() if spent)
         hours = f"{number(self.core_hours)} core-hours, {number(self.gpu_hours)} GPU-hours"
         workers = f"{self.workers:,} {plain(self.device)} worker{'s' * (self.workers != 1)}"
@@ -58,15 +58,15 @@ class Estimate:
         ]
 
 
-def recipe_of(item: Item) -> str:
-    """Name the settings that decide how long a pixel takes."""
+def speed_settings_key(item: Item) -> str:
+    """Return a string of those settings of an item that affect its time per pixel."""
     return repr((item.method, sorted(item.set.items()), sorted(set(item.detect)), bool(item.track)))
 
 
-def wall_seconds(items: Sequence[Batches], workers: int, gains: Sequence[float] = ()) -> float:
-    """Play the job through: the worker that is free first takes the longest of the tasks that are ready.
+def simulate_wall_seconds(items: Sequence[Batches], workers: int, gains: Sequence[float] = ()) -> float:
+    """Simulate the job on `workers` workers and return its wall time. The longest ready task goes first.
 
-    A task that leaves no other waiting gets its neighbours' idle cores, and is faster by its batch's `gains`.
+    A task that leaves no other waiting gets the idle cores, and is faster by its batch's factor in `gains`.
     """
     batches = [
         ((batch, gain) for batch, gain in zip(item, chain(gains, repeat(1.0)), strict=False) if batch)
@@ -116,15 +116,15 @@ FROM sized LEFT JOIN overlap USING (item) GROUP BY ALL
 """
 
 
-def earlier_paces(work_dirs: Sequence[Path], backend: str, cores: float) -> dict[Kind, float]:
+def read_earlier_speeds(work_dirs: Sequence[Path], backend: str, cores: float) -> dict[WorkKind, float]:
     """Return the seconds that a pixel of each kind of work took in earlier jobs."""
-    sums: dict[Kind, tuple[float, float]] = {}
+    sums: dict[WorkKind, tuple[float, float]] = {}
     for work in map(WorkDir, work_dirs):
-        plans = {name: planned.plan for name, planned in read_plans(work).items()}
+        plans = {name: planned.plan for name, planned in read_stored_items(work).items()}
         recipes = [
             {
                 "item": name,
-                "recipe": recipe_of(p.item),
+                "recipe": speed_settings_key(p.item),
                 "pixels": p.width * p.height,
                 "searches": bool(p.item.detect),
             }
@@ -140,7 +140,7 @@ def earlier_paces(work_dirs: Sequence[Path], backend: str, cores: float) -> dict
                 searches=pa.bool_(),
             )
             for row in database.rows(_SPENT, backend, cores):
-                kind = Kind(row["task"], row["recipe"])
+                kind = WorkKind(row["task"], row["recipe"])
                 seconds, pixels = sums.get(kind, (0.0, 0.0))
                 sums[kind] = seconds + row["seconds"], pixels + row["pixels"]
     return {kind: seconds / pixels for kind, (seconds, pixels) in sums.items()}

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from vinbatch.analytics.database import Database, Row
+from vinbatch.analytics.database import Row, TimingDatabase
 
-_MOST_LANES = 48
-_MOST_BARS = 3000  # of each state
-_MOST_LISTED = 20
+_MAX_LANES = 48
+_MAX_BARS = 3000  # of each state
+_MAX_LISTED_TASKS = 20
 
 # A straggler took over a second, and three times its item's median time for a repaired frame.
 _STATES = """
@@ -24,7 +24,7 @@ WITH states AS (
 _LANES = f"""
 SELECT run_id, host, worker, busy, idle, joined - start + "offset" AS joined, gone - start + "offset" AS gone
 FROM workers JOIN runs USING (run_id)
-QUALIFY row_number() OVER (ORDER BY failures DESC, start DESC, first_start, host, worker) <= {_MOST_LANES}
+QUALIFY row_number() OVER (ORDER BY failures DESC, start DESC, first_start, host, worker) <= {_MAX_LANES}
 ORDER BY runs.start, host, first_start, worker
 """
 
@@ -42,21 +42,23 @@ class Timeline:
     failures: list[Row]
 
 
-def timeline(database: Database, wall_seconds: float) -> Timeline:
+def build_timeline(database: TimingDatabase, wall_seconds: float) -> Timeline:
+    """Return the workers' tasks as bars over time, with lists of the slowest and the failed tasks."""
     lanes = {(lane["run_id"], lane["host"], lane["worker"]): lane for lane in database.rows(_LANES)}
     for lane in lanes.values():
         lane["bars"] = []
-    for bar in _bars(database, step=max(wall_seconds, 1e-3) * max(len(lanes), 4) / _MOST_BARS):
+    for bar in _query_bars(database, step=max(wall_seconds, 1e-3) * max(len(lanes), 4) / _MAX_BARS):
         lanes[bar.pop("run_id"), bar.pop("host"), bar.pop("worker")]["bars"].append(bar)
     return Timeline(
         lanes=list(lanes.values()),
         lanes_left_out=database.row("SELECT count(*) AS workers FROM workers")["workers"] - len(lanes),
-        stragglers=_longest(database, "straggler", "slowdown"),
-        failures=_longest(database, "failed", "kind, attempt, outcome, error"),
+        stragglers=_longest_tasks(database, "straggler", "slowdown"),
+        failures=_longest_tasks(database, "failed", "kind, attempt, outcome, error"),
     )
 
 
-def _bars(database: Database, step: float) -> list[Row]:
+def _query_bars(database: TimingDatabase, step: float) -> list[Row]:
+    """Return the timeline's bars. A worker's tasks of one state within `step` seconds share a bar."""
     query = f"""{_STATES}
         SELECT run_id, host, worker, state, min("offset" + states.start - runs.start) AS start,
             sum(seconds) AS seconds, count(*) AS tasks,
@@ -70,9 +72,10 @@ def _bars(database: Database, step: float) -> list[Row]:
     return database.rows(query, step)
 
 
-def _longest(database: Database, state: str, columns: str) -> list[Row]:
+def _longest_tasks(database: TimingDatabase, state: str, columns: str) -> list[Row]:
+    """Return the longest tasks in one state, such as "failed", with the given extra SQL columns."""
     query = f"""{_STATES}
         SELECT item, segment, host, seconds, {columns} FROM states WHERE state = ?
-        ORDER BY seconds DESC, start LIMIT {_MOST_LISTED}
+        ORDER BY seconds DESC, start LIMIT {_MAX_LISTED_TASKS}
     """
     return database.rows(query, state)

@@ -1,1 +1,4 @@
-"""The command line: one module per command."""
+"""The command line. `main.py` lists the commands, which parse flags, call `_api` and print.
+
+Heavy libraries are imported inside the commands, so that `--help` is quick.
+"""

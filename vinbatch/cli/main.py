@@ -1,31 +1,29 @@
 """The `vinbatch` command: its subcommands, and errors as exit statuses."""
 
 import sys
+from contextlib import nullcontext
 from typing import Annotated
 
 import typer
 
 from vinbatch._version import __version__
-from vinbatch.cli.cancel import cancel
-from vinbatch.cli.demo import demo
-from vinbatch.cli.doctor import doctor
-from vinbatch.cli.logs import logs
-from vinbatch.cli.output import console, print_error
-from vinbatch.cli.plan import plan
-from vinbatch.cli.report import report
-from vinbatch.cli.run import run
-from vinbatch.cli.status import status
-from vinbatch.cli.submit import submit
-from vinbatch.cli.verify import verify
-from vinbatch.job.errors import RefusedError, VinbatchError
+from vinbatch.cli.cluster import cancel, logs, submit
+from vinbatch.cli.installation import demo, doctor
+from vinbatch.cli.options import with_verbose_flag
+from vinbatch.cli.output import console, log, print_error, printable
+from vinbatch.cli.results import report, status, verify
+from vinbatch.cli.run import plan, run
+from vinbatch.job.errors import RefusedError, VinbatchError, describe_unexpected_error
+from vinbatch.job.log import capture_library_output, format_error
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 for command in (run, plan, submit, status, logs, cancel, verify, report, demo, doctor):
-    app.command()(command)
+    app.command()(with_verbose_flag(command))
 
 
 def _print_version(wanted: bool) -> None:
+    """Print the version and exit, if --version was given."""
     if wanted:
         console.print(f"vinbatch {__version__}")
         raise typer.Exit
@@ -41,13 +39,20 @@ def _root(
 
 
 def main() -> None:
+    """Run the command line. Errors become a message on stderr and an exit status."""
+    verbose = "--verbose" in sys.argv
     try:
-        app(prog_name="vinbatch")
+        with nullcontext() if verbose else capture_library_output():
+            app(prog_name="vinbatch")
     except VinbatchError as error:
         print_error(error)
         sys.exit(2 if isinstance(error, RefusedError) else 1)
-    except OSError as error:
-        print_error(f"{error.filename}: {error.strerror}" if error.filename else error)
+    except Exception as error:
+        print_error(describe_unexpected_error(error))
+        if verbose:
+            log.print(printable(format_error(error)))
+        elif not isinstance(error, OSError):
+            log.print("Add --verbose for the traceback. That of a run is also in its work directory's log.")
         sys.exit(1)
     except KeyboardInterrupt:
         sys.exit(130)

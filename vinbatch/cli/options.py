@@ -50,6 +50,7 @@ _FLAGS: dict[str, list[tuple[str, Any, str | None, str]]] = {
         ("allow_truncated", bool, None, "Repair a capture that stops early up to its last whole frame."),
         ("save_masks", str, "DIR", "Save the masks really used, one PNG per frame."),
         ("overwrite", bool, None, "Replace an output that this work directory did not write."),
+        ("upgrade", bool, None, "Repair again what an earlier release finished with an older algorithm."),
         ("work_dir", str, "DIR", "Default: the output's or manifest's name plus .vinbatch."),
         ("keep_segments", bool, None, "Keep segment files after stitching."),
     ],
@@ -77,10 +78,34 @@ def with_job_flags(command: Callable[..., None]) -> Callable[..., None]:
                 inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
             )
 
+    return _with_parameters(command, parameters)
+
+
+def with_verbose_flag(command: Callable[..., None]) -> Callable[..., None]:
+    """Add --verbose to a command. `main` acts on it, and only commands with `**flags` receive it."""
+    option = typer.Option("--verbose", help="Print each task and any traceback on stderr.")
+    annotation = Annotated[bool | None, option]
+    verbose = inspect.Parameter(
+        "verbose", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+    takes_flags = "flags" in inspect.signature(inspect.unwrap(command)).parameters
+
+    @functools.wraps(command)
+    def call(**arguments: object) -> None:
+        command(**{name: value for name, value in arguments.items() if takes_flags or name != "verbose"})
+
+    return _with_parameters(call, [*inspect.signature(command).parameters.values(), verbose])
+
+
+def _with_parameters(
+    command: Callable[..., None], parameters: list[inspect.Parameter]
+) -> Callable[..., None]:
+    """Return a wrapper of the command whose signature, from which Typer makes flags, has these parameters."""
+
     @functools.wraps(command)
     def wrapper(**arguments: object) -> None:
         command(**arguments)
 
-    wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return wrapper

@@ -1,11 +1,12 @@
 """Printing. Results go to stdout; progress, notes and errors go to stderr."""
 
-import dataclasses
 import json
 import re
 import sys
 
 from rich.console import Console
+
+from vinbatch.job.files import to_json_value
 
 # File names are text: nothing in them is read as markup, and long ones are not broken across lines.
 console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
@@ -21,15 +22,10 @@ def printable(text: object) -> str:
 
 def print_json(document: object) -> None:
     """Print one JSON document. Dataclasses become objects, paths and fractions strings."""
-    sys.stdout.write(json.dumps(document, default=_plain, indent=2) + "\n")
+    sys.stdout.write(json.dumps(document, default=to_json_value, indent=2) + "\n")
 
 
 def print_error(message: object) -> None:
+    """Print each line of a message to stderr, in red and starting with "error:"."""
     for line in str(message).splitlines():
         log.print(printable(f"error: {line}"), style="red")
-
-
-def _plain(value: object) -> object:
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        return dataclasses.asdict(value)
-    return str(value)

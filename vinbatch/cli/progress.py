@@ -6,16 +6,19 @@ from datetime import timedelta
 from rich.progress import BarColumn, Progress, TextColumn
 
 from vinbatch.cli.output import log, printable
-from vinbatch.farm.observer import Observer
-from vinbatch.job.results import ItemResult
+from vinbatch.farm.progress import RunObserver
+from vinbatch.job.records import ItemResult
 
 _SECONDS_BETWEEN_LINES = 5.0
 
 
-class ProgressDisplay(Observer):
+class ProgressDisplay(RunObserver):
+    """Prints a run's progress, notes and warnings to stderr."""
+
     def __init__(self, items: int) -> None:
         self._items = items
         self._finished = 0
+        self._shown: set[str] = set()
         self._first: tuple[float, int] | None = None
         self._last_line = (float("-inf"), "")
         self._bar = Progress(
@@ -30,10 +33,12 @@ class ProgressDisplay(Observer):
             self._bar.start()
 
     def close(self) -> None:
+        """Remove the progress bar from the terminal."""
         if log.is_terminal:
             self._bar.stop()
 
-    def advanced(self, done: int, total: int) -> None:
+    def on_progress(self, done: int, total: int) -> None:
+        """Update the progress bar or, if stderr is no terminal, print a line every few seconds."""
         if not total:
             return
         now = time.monotonic()
@@ -48,21 +53,26 @@ class ProgressDisplay(Observer):
             log.print(text)
             self._last_line = now, count
 
-    def finished(self, result: ItemResult) -> None:
+    def on_item_finished(self, result: ItemResult) -> None:
+        """Print an item's warnings and, in a batch, its outcome."""
         self._finished += 1
         for warning in result.warnings:
-            self.warn(warning)
+            if warning not in self._shown:
+                self.warn(warning)
         if self._items > 1 and result.status != "interrupted":
             log.print(printable(f"{result.status}: {result.output}"))
 
     def note(self, message: str) -> None:
+        """Print an informational message to stderr."""
         log.print(printable(message), style="dim")
 
     def warn(self, message: str) -> None:
+        """Print a warning to stderr."""
+        self._shown.add(message)
         log.print(printable(f"warning: {message}"), style="yellow")
 
     def _pace(self, now: float, done: int, total: int) -> str:
-        """Return rate and time left, leaving out start-up and what an earlier run had finished."""
+        """Return text with the frames a second and the time left, not counting start-up and reused frames."""
         if not done:
             return ""
         self._first = since, before = self._first or (now, done)

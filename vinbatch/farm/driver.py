@@ -4,25 +4,23 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 
-from vinbatch.farm.backend_check import on_cluster
-from vinbatch.farm.interrupts import ABANDON, FINISH, Interrupts
-from vinbatch.farm.journal import journal
-from vinbatch.farm.observer import Observer
-from vinbatch.farm.pool import Pool, PoolLostError
+from vinbatch.farm.interrupts import ABORT, FINISH, InterruptHandler
+from vinbatch.farm.pool import PoolLostError, WorkerPool
+from vinbatch.farm.progress import ProgressTracker, RunObserver, record_progress
+from vinbatch.farm.resources import runs_on_cluster
 from vinbatch.farm.scheduler import Scheduler
-from vinbatch.farm.tally import Tally
 from vinbatch.job.options import RunOptions
-from vinbatch.job.results import ItemResult
+from vinbatch.job.records import ItemResult
 from vinbatch.job.workdir import WorkDir
 from vinbatch.pipeline.task import Work
 
 
 def run_job(
-    works: Sequence[Work],
+    items: Sequence[Work],
     options: RunOptions,
     work: WorkDir,
     run_id: str,
-    observer: Observer,
+    observer: RunObserver,
     *,
     paths: Sequence[Path] = (),
     small: bool = False,
@@ -32,28 +30,28 @@ def run_job(
     `paths` are what every node of a cluster must see. A `small` job is not worth starting Ray for.
     A cluster that cannot do the job is refused with RefusedError.
     """
-    tally = Tally(run_id, len(works), observer)
-    scheduler = Scheduler(works, options, tally)
-    interrupts = Interrupts()
+    progress = ProgressTracker(run_id, len(items), observer)
+    scheduler = Scheduler(items, options, progress)
+    interrupts = InterruptHandler()
 
-    def open_pool() -> AbstractContextManager[Pool]:
-        if options.workers == 0 or (small and options.workers is None and not on_cluster(options)):
+    def open_pool() -> AbstractContextManager[WorkerPool]:
+        if options.workers == 0 or (small and options.workers is None and not runs_on_cluster(options)):
             from vinbatch.farm.inline import inline_pool
 
-            return inline_pool(options, run_id, scheduler, tally, interrupts)
-        from vinbatch.farm.connect import ray_pool
+            return inline_pool(options, run_id, scheduler, progress, interrupts)
+        from vinbatch.farm.ray.connect import ray_pool
 
-        return ray_pool(options, run_id, scheduler, tally, work, paths)
+        return ray_pool(options, run_id, scheduler, progress, work, paths)
 
     def announce() -> None:
-        tally.state = "stopping"
-        tally.note("Finishing the running segments; interrupt again to stop at once")
+        progress.state = "stopping"
+        progress.note("Finishing the running segments; interrupt again to stop at once")
 
-    with journal(work, tally):
+    with record_progress(work, progress):
         error = None
         try:
-            with interrupts.caught(announce):
-                _drive(scheduler, open_pool, interrupts)
+            with interrupts.installed(announce):
+                _run_scheduler(scheduler, open_pool, interrupts)
         except KeyboardInterrupt:
             pass
         except PoolLostError as lost:
@@ -61,22 +59,25 @@ def run_job(
         finally:
             results = scheduler.close(error)
             stopped = any(result.status == "interrupted" for result in results)
-            tally.state = "interrupted" if stopped else "finished"
+            progress.state = "interrupted" if stopped else "finished"
     return results
 
 
-def _drive(
-    scheduler: Scheduler, open_pool: Callable[[], AbstractContextManager[Pool]], interrupts: Interrupts
+def _run_scheduler(
+    scheduler: Scheduler,
+    open_pool: Callable[[], AbstractContextManager[WorkerPool]],
+    interrupts: InterruptHandler,
 ) -> None:
+    """Run the scheduler until the job ends, opening the worker pool only if a task needs it."""
     while not (scheduler.finished or scheduler.needs_workers):
         interrupts.check(FINISH)
         scheduler.open_items()
     if scheduler.finished:
         return
     with ExitStack() as stack:
-        with interrupts.breaking(FINISH):
+        with interrupts.interruptible(FINISH):
             pool = stack.enter_context(open_pool())
         while not scheduler.finished:
-            interrupts.check(ABANDON)
+            interrupts.check(ABORT)
             scheduler.stopping = interrupts.count >= FINISH
-            scheduler.turn(pool)
+            scheduler.step(pool)

@@ -5,84 +5,87 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Protocol
 
-from vinbatch.farm.faults import Fault
+from vinbatch.farm.failures import Failure
 from vinbatch.job.errors import VinbatchError
-from vinbatch.job.records import Outcome, Place
+from vinbatch.job.records import Outcome, WorkerLocation
 from vinbatch.pipeline.task import Task
 
 
 class PoolLostError(VinbatchError):
-    """No worker can be had any more."""
+    """No worker is left and none can be started."""
 
 
 @dataclass(frozen=True, eq=False)
-class Slot:
-    """A worker, which runs the orders sent to it one after another."""
+class WorkerInfo:
+    """Identifies a worker, which runs the attempts sent to it one after another."""
 
     node: str
-    place: Place
-    gpu: str | None = None  # tells its GPU from all others in the pool
+    place: WorkerLocation
+    gpu: str | None = None  # the GPU's id, unique within the pool
 
 
 @dataclass(frozen=True)
-class Order:
+class TaskAttempt:
     """One attempt at a task."""
 
-    ticket: int
+    attempt_id: int  # unique within the run
     task: Task
-    attempt: int
+    number: int  # counts from 1
     threads: int
     on_cpu: bool = False  # even if the worker has a GPU
 
 
 @dataclass(frozen=True)
-class Report:
-    """How an order ended. There is a `fault` unless the outcome is "done"."""
+class AttemptReport:
+    """How an attempt ended. `failure` is set unless the outcome is "done" or "cancelled"."""
 
-    ticket: int
+    attempt_id: int
     outcome: Outcome
-    place: Place
+    place: WorkerLocation
     started_at: datetime
     seconds: float
     result: Any = None
-    fault: Fault | None = None
+    failure: Failure | None = None
+    warnings: tuple[str, ...] = ()  # Python warnings that libraries raised, for the log
 
 
 @dataclass(frozen=True)
-class Demand:
+class ResourceDemand:
     """How many tasks could run now, and the bytes that the largest of them needs."""
 
     tasks: int
     memory: int
 
 
-class Listener(Protocol):
-    """Hears from a pool. Every order sent is either reported or returned, once."""
+class PoolListener(Protocol):
+    """Receives a pool's events. Every attempt sent either ends or is returned, exactly once."""
 
-    def joined(self, slot: Slot) -> None: ...
+    def worker_joined(self, worker: WorkerInfo) -> None:
+        """Called when a worker is ready for attempts."""
 
-    def left(self, slot: Slot) -> None:
-        """The worker takes no more orders."""
+    def worker_left(self, worker: WorkerInfo) -> None:
+        """Called when a worker accepts no more attempts."""
 
-    def progressed(self, ticket: int, frames: int) -> None:
-        """The order has finished `frames` in all. This alone may be called from any thread."""
+    def attempt_progressed(self, attempt_id: int, frames: int) -> None:
+        """Called, from any thread, with the total number of frames that an attempt has finished."""
 
-    def reported(self, report: Report) -> None: ...
+    def attempt_ended(self, report: AttemptReport) -> None:
+        """Called with the report of an attempt that succeeded or failed."""
 
-    def returned(self, ticket: int) -> None:
-        """The order was never started."""
+    def attempt_returned(self, attempt_id: int) -> None:
+        """Called for an attempt that never started, so that it can be queued again."""
 
 
-class Pool(ABC):
-    """Workers that come and go."""
+class WorkerPool(ABC):
+    """A changing set of workers that run task attempts."""
 
-    def admit(self, demand: Demand) -> None:  # noqa: B027
-        """Make room for the demand's memory. Called before its tasks are sent."""
-
-    @abstractmethod
-    def send(self, slot: Slot, order: Order) -> None:
-        """Queue an order at a worker."""
+    def reserve_memory(self, demand: ResourceDemand) -> None:  # noqa: B027
+        """Make sure that workers have the memory that `demand` names. Called before its tasks are sent."""
 
     @abstractmethod
-    def wait(self, demand: Demand) -> None:
-        """Fit the pool to the demand, wait briefly for news and tell it to the listener."""
+    def send(self, worker: WorkerInfo, attempt: TaskAttempt) -> None:
+        """Queue a task attempt at a worker."""
+
+    @abstractmethod
+    def wait(self, demand: ResourceDemand) -> None:
+        """Resize the pool for `demand`, wait briefly for events and pass them to the listener."""

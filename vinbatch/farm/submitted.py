@@ -14,12 +14,13 @@ ENTRYPOINT = "exec python -P -m vinbatch.farm.submitted"
 _VARIABLE = "VINBATCH_SUBMITTED"
 
 
-def packed(arguments: Sequence[str]) -> dict[str, str]:
+def encode_arguments(arguments: Sequence[str]) -> dict[str, str]:
     """Return the environment in which `ENTRYPOINT` runs `vinbatch` with these arguments."""
     return {_VARIABLE: base64.b64encode(json.dumps(arguments).encode()).decode()}
 
 
 def main() -> None:
+    """Decode the submitted arguments from the environment, and replace this process with `vinbatch`."""
     arguments = json.loads(base64.b64decode(os.environ.pop(_VARIABLE)))
     os.execv(sys.executable, [sys.executable, "-P", "-m", "vinbatch", *arguments])
 

@@ -17,13 +17,15 @@ MAX_ALIASED = 1_000_000  # values that the aliases of one YAML file stand for
 _NULLS = {"", "~", "null", "Null", "NULL"}
 
 
-class Lined(dict[str, Any]):
+class YamlMapping(dict[str, Any]):
     """A YAML mapping that knows the line on which it starts."""
 
     line: int
 
 
 def read_json(path: Path) -> Any:
+    """Parse a JSON file. Raise RefusedError for invalid JSON or a duplicate key."""
+
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(mapping := dict(pairs)) < len(pairs):
             key = Counter(key for key, _ in pairs).most_common(1)[0][0]
@@ -48,7 +50,7 @@ def read_yaml(path: Path) -> Any:
     """
     events = yaml.parse(read_text(path), Loader=getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     try:
-        documents = [document for document in _Builder(path, events).documents() if document is not None]
+        documents = [document for document in _YamlBuilder(path, events).documents() if document is not None]
     except yaml.YAMLError as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
         where = f"line {mark.line + 1}: " if mark else ""
@@ -61,7 +63,7 @@ def read_yaml(path: Path) -> Any:
     return documents[0] if documents else None
 
 
-class _Builder:
+class _YamlBuilder:
     """Builds values from the parser's events, counting what each alias would expand to."""
 
     def __init__(self, path: Path, events: Iterator[Any]) -> None:
@@ -71,11 +73,13 @@ class _Builder:
         self._values = self._aliased = 0
 
     def documents(self) -> Iterator[Any]:
+        """Yield each document of the YAML stream as plain Python values."""
         for event in self._events:
             if isinstance(event, yaml.NodeEvent):
                 yield self._value(event, 0)
 
     def _value(self, event: Any, depth: int) -> Any:
+        """Return the value that starts at this parser event, resolving an alias or recording an anchor."""
         before = self._values
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self._anchors:
@@ -93,17 +97,19 @@ class _Builder:
         return value
 
     def _written(self, event: Any, depth: int) -> Any:
+        """Return the scalar, list or mapping that starts at this parser event, which is not an alias."""
         if isinstance(event, yaml.ScalarEvent):
             return None if not event.style and event.value in _NULLS else event.value
         if depth >= MAX_DEPTH:
             raise self._fault(event, f"nested deeper than the limit of {MAX_DEPTH} levels")
         if isinstance(event, yaml.SequenceStartEvent):
             return [self._value(child, depth + 1) for child in self._children()]
-        mapping = Lined(self._pairs(depth + 1))
+        mapping = YamlMapping(self._pairs(depth + 1))
         mapping.line = event.start_mark.line + 1
         return mapping
 
     def _pairs(self, depth: int) -> dict[str, Any]:
+        """Read a YAML mapping's keys and values, applying `<<` merges and refusing duplicate keys."""
         own: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         for event in self._children():
@@ -122,8 +128,10 @@ class _Builder:
         return merged | own
 
     def _children(self) -> Iterator[Any]:
+        """Yield the parser event that starts each element of the current list or mapping."""
         while not isinstance(event := next(self._events), yaml.CollectionEndEvent):
             yield event
 
     def _fault(self, event: Any, cause: str) -> RefusedError:
+        """Return a RefusedError that names the file, the event's line and the cause."""
         return RefusedError(f"{self._path}: line {event.start_mark.line + 1}: {cause}")

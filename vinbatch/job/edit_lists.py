@@ -5,22 +5,23 @@ from fractions import Fraction
 from pathlib import Path
 
 from vinbatch.job.errors import RefusedError
+from vinbatch.job.timecode import TIMECODE_PATTERN, Timecode, nominal_rate
 
-_TIMECODE = r"\d{1,2}[:;.,]\d\d[:;.,]\d\d[:;.,]\d{2,3}"
 # Number, reel, channels, transition and its length; source in and out; record in and out.
 _EVENT = re.compile(
     rf"\s*\d+\s+\S.*?\s(\S+)\s+(?:C|D|W\d+|K(?:\s*[BO])?)\s+(?:\(F\)\s*)?(?:\d+\s+)?"
-    rf"{_TIMECODE}\s+{_TIMECODE}\s+({_TIMECODE})\s+({_TIMECODE})\s*",
+    rf"{TIMECODE_PATTERN}\s+{TIMECODE_PATTERN}\s+({TIMECODE_PATTERN})\s+({TIMECODE_PATTERN})\s*",
     re.IGNORECASE,
 )
 _EVENT_START = re.compile(r"\s*\d+\s+\S")
 
 
 def is_edl(text: str) -> bool:
+    """Return whether any of the text's first 30 lines is a CMX 3600 event."""
     return any(map(_EVENT.fullmatch, text.split("\n", 30)[:30]))
 
 
-def edl_edges(path: Path, text: str, *, rate: Fraction, frames: int, timecode: str | None) -> list[int]:
+def read_edl_cuts(path: Path, text: str, *, rate: Fraction, frames: int, timecode: str | None) -> list[int]:
     """Return the frames at which picture events start or end on the record side."""
     edges: set[int] = set()
     drop_frame = False
@@ -30,20 +31,20 @@ def edl_edges(path: Path, text: str, *, rate: Fraction, frames: int, timecode: s
         elif event := _EVENT.fullmatch(line):
             if re.search("[VB]", event[1], re.IGNORECASE):
                 where = f"{path}: line {number}"
-                edges |= {_frame_of(code, rate, drop_frame, where) for code in event.group(2, 3)}
+                edges |= {_timecode_to_frame(code, rate, drop_frame, where) for code in event.group(2, 3)}
         elif _EVENT_START.match(line):
             raise RefusedError(f"{path}: line {number}: not a CMX 3600 event; export the list as CMX 3600")
     if not edges:
         raise RefusedError(f"{path}: holds no picture events; export the video track as CMX 3600")
     first, last = min(edges), max(edges)
-    hour = _frame_of("01:00:00:00", rate, drop_frame or ";" in text, str(path))
+    hour = _timecode_to_frame("01:00:00:00", rate, drop_frame or ";" in text, str(path))
     start = first - first % hour
     if last - first == frames or last - start > frames:
         start = first
-    return _on_source(sorted(edges), start, _start_of(timecode, rate, path), frames)
+    return _to_source_frames(sorted(edges), start, _source_start_frame(timecode, rate, path), frames)
 
 
-def otio_edges(path: Path, text: str, *, rate: Fraction, frames: int, timecode: str | None) -> list[int]:
+def read_otio_cuts(path: Path, text: str, *, rate: Fraction, frames: int, timecode: str | None) -> list[int]:
     """Return the frames at which the clips of the video tracks start or end."""
     import opentimelineio as otio
 
@@ -70,11 +71,11 @@ def otio_edges(path: Path, text: str, *, rate: Fraction, frames: int, timecode: 
         raise RefusedError(f"{path}: not an OpenTimelineIO timeline: {error}; export it again") from None
     if not edges:
         raise RefusedError(f"{path}: holds no video clips; export the timeline with its picture")
-    return _on_source(sorted(edges), start, _start_of(timecode, rate, path), frames)
+    return _to_source_frames(sorted(edges), start, _source_start_frame(timecode, rate, path), frames)
 
 
-def _on_source(edges: list[int], start: int, source_start: int | None, frames: int) -> list[int]:
-    """Count `edges` from the source's timecode if the timeline runs over it, or else from `start`."""
+def _to_source_frames(edges: list[int], start: int, source_start: int | None, frames: int) -> list[int]:
+    """Convert timeline frames to the source's: by its timecode if they overlap, else from `start`."""
     # Zero is what a file gets when nobody set its timecode.
     if source_start and edges[0] < source_start + frames and source_start < edges[-1]:
         return [edge - source_start for edge in edges if 0 <= edge - source_start <= frames]
@@ -84,21 +85,19 @@ def _on_source(edges: list[int], start: int, source_start: int | None, frames: i
     return [edge - start for edge in edges[:-1]] + [min(edges[-1] - start, frames)]
 
 
-def _start_of(timecode: str | None, rate: Fraction, path: Path) -> int | None:
-    if timecode is None or not re.fullmatch(_TIMECODE, timecode):
+def _source_start_frame(timecode: str | None, rate: Fraction, path: Path) -> int | None:
+    """Return the source's start timecode as a frame count, or None if it has no valid one."""
+    if timecode is None or not re.fullmatch(TIMECODE_PATTERN, timecode):
         return None
-    return _frame_of(timecode, rate, False, f"{path}: the source's timecode")
+    return _timecode_to_frame(timecode, rate, False, f"{path}: the source's timecode")
 
 
-def _frame_of(timecode: str, rate: Fraction, drop_frame: bool, where: str) -> int:
-    hours, minutes, seconds, frame = map(int, re.split("[:;.,]", timecode))
-    nominal = max(round(rate), 1)
-    if frame >= nominal:
+def _timecode_to_frame(timecode: str, rate: Fraction, drop_frame: bool, where: str) -> int:
+    """Convert a timecode to a frame count, or refuse one that cannot exist at this frame rate."""
+    label = Timecode.parse(timecode)
+    if label.frames >= nominal_rate(rate):
         raise RefusedError(
             f"{where}: {timecode} does not exist at the source's {float(rate):.5g} frames a second; "
             "export the list at that rate, or give an image sequence its --fps"
         )
-    minutes += 60 * hours
-    drops = (drop_frame or ";" in timecode or "," in timecode) and nominal % 30 == 0
-    skipped = nominal // 15 * (minutes - minutes // 10) if drops else 0
-    return (60 * minutes + seconds) * nominal + frame - skipped
+    return label.frame_count(rate, drop_frame=drop_frame or ";" in timecode or "," in timecode)

@@ -1,12 +1,40 @@
 """Errors meant for users. Each message gives the file, the cause and what to do."""
 
+import difflib
+import errno
+import traceback
+from collections.abc import Iterable
+from pathlib import Path
+
 
 class VinbatchError(Exception):
-    """A fault in the job or its files. Trying again without mending it would fail again."""
+    """The base class of vinbatch's errors: a problem with the job or its files.
+
+    The message names the file, the cause and what to do. A retry without a change fails again.
+
+    Example:
+        >>> import vinbatch
+        >>> try:
+        ...     vinbatch.verify("reel.mkv")
+        ... except vinbatch.VinbatchError as error:
+        ...     print("reel.mkv" in str(error))
+        True
+    """
 
 
 class RefusedError(VinbatchError, ValueError):
-    """The request cannot be carried out, and no work was started. One fault per line."""
+    """The request is invalid, and no work was started. The message has one problem per line.
+
+    It is also a `ValueError`. The command line exits with status 2 for it.
+
+    Example:
+        >>> import vinbatch
+        >>> try:
+        ...     vinbatch.run("reel.mkv", "clean.mkv")
+        ... except vinbatch.RefusedError as error:
+        ...     print("nothing to remove" in str(error))
+        True
+    """
 
 
 class MediaError(VinbatchError):
@@ -15,3 +43,25 @@ class MediaError(VinbatchError):
 
 class DeviceError(VinbatchError):
     """A GPU failed or ran out of memory. The same work may succeed elsewhere."""
+
+
+def unknown(what: str, name: str, known: Iterable[str]) -> str:
+    """Return the message for an unknown name, with the closest `known` name or else all of them."""
+    names = sorted(known)
+    nearest = difflib.get_close_matches(name.lower(), names, n=1)
+    advice = f"did you mean '{nearest[0]}'?" if nearest else f"choose from {', '.join(names)}"
+    return f"unknown {what} '{name}'; {advice}"
+
+
+def describe_unexpected_error(error: BaseException) -> str:
+    """Return a one-line message for an exception that is not a VinbatchError."""
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        where = f"{error.filename}: " if error.filename else ""
+        return f"{where}the disk is full; free some space and run the same command again"
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, MemoryError):
+        return "out of memory; use fewer --workers"
+    frames = traceback.extract_tb(error.__traceback__)
+    where = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {' '.join(str(error).split())}{where}"

@@ -1,5 +1,6 @@
 """Writing files so that they appear whole or not at all, and telling when files have changed."""
 
+import dataclasses
 import hashlib
 import json
 import os
@@ -21,7 +22,10 @@ def sync(path: Path) -> None:
 
 @contextmanager
 def atomic(path: Path, *, durable: bool = True) -> Iterator[Path]:
-    """Yield a hidden name beside `path`; what the block writes there then replaces `path`."""
+    """Write a file atomically: yield a temporary path, which is renamed to `path` if the block succeeds.
+
+    With `durable`, the file and its folder are flushed to disk.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
@@ -36,13 +40,13 @@ def atomic(path: Path, *, durable: bool = True) -> Iterator[Path]:
 
 
 def stamp(path: Path) -> tuple[int, int]:
-    """Return size and modification time, which change when the file is written."""
+    """Return a file's size and modification time in nanoseconds, which change when it is written."""
     status = path.stat()
     return status.st_size, status.st_mtime_ns
 
 
 def digest(*parts: object) -> str:
-    """Return a short key for JSON-like values, the same in every process and release."""
+    """Return a 20-character SHA-256 hash of JSON-like values, the same in every process and release."""
     text = json.dumps(parts, sort_keys=True, default=str)
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 
@@ -59,3 +63,10 @@ def checksum(path: Path) -> int:
 def nearest_existing(path: Path) -> Path:
     """Return `path` if it exists, or else the closest folder above it that does."""
     return next(place for place in (path, *path.absolute().parents) if place.exists())
+
+
+def to_json_value(value: object) -> object:
+    """Convert a value that JSON cannot hold: a dataclass to a dictionary, anything else to a string."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return dataclasses.asdict(value)
+    return str(value)

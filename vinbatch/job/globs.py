@@ -13,14 +13,15 @@ _PLACEHOLDER = re.compile(r"\{(stem|parent)\}")
 
 
 def is_glob(path: Path, base: Path) -> bool:
-    has_wildcards = glob.has_magic(str(path)) and glob.has_magic(str(_below(path, base)[1]))
+    """Return whether `path` has wildcards below the folder `base` and is not itself an existing file."""
+    has_wildcards = glob.has_magic(str(path)) and glob.has_magic(str(_split_at_common_root(path, base)[1]))
     return has_wildcards and not os.path.lexists(path)
 
 
-def matches(pattern: Path, base: Path) -> Iterator[Path]:
+def expand_glob(pattern: Path, base: Path) -> Iterator[Path]:
     """Yield what a glob matches. In `scans/*/%07d.dpx` it matches folders, and the name stays."""
     name = pattern.name if FRAME_NUMBER.search(pattern.name) else ""
-    root, rest = _below(pattern, base)
+    root, rest = _split_at_common_root(pattern, base)
     if name and os.path.lexists(pattern.parent):
         yield pattern
         return
@@ -30,7 +31,7 @@ def matches(pattern: Path, base: Path) -> Iterator[Path]:
             yield root / found / name
 
 
-def named_after(item: Item, source: Path) -> Item:
+def fill_placeholders(item: Item, source: Path) -> Item:
     """Return `item` for `source`, with `{stem}` and `{parent}` in its paths filled in."""
 
     def name(match: re.Match[str]) -> str:
@@ -48,7 +49,7 @@ def named_after(item: Item, source: Path) -> Item:
     return item.model_copy(update={**paths, "input": source, "track": tracks})
 
 
-def _below(path: Path, base: Path) -> tuple[Path, Path]:
+def _split_at_common_root(path: Path, base: Path) -> tuple[Path, Path]:
     """Split `path` where it leaves `base`, whose own name may hold brackets or stars."""
     root = Path(os.path.commonpath([path, base]))
     return root, path.relative_to(root)

@@ -19,23 +19,24 @@ from pydantic import (
 )
 
 from vinbatch.job import notation
-from vinbatch.job.errors import RefusedError
-from vinbatch.job.places import SAVED_MASKS
-from vinbatch.job.spelling import unknown
+from vinbatch.job.errors import RefusedError, unknown
+from vinbatch.job.paths import SAVED_MASKS
 
 DetectKind = Literal["dirt", "scratches", "hair", "moving"]
 
 
-def _locate(value: object, info: ValidationInfo) -> Path:
+def _resolve_path(value: object, info: ValidationInfo) -> Path:
+    """Return a setting as a path, made absolute against the base folder in the validation context."""
     return notation.parse_path(value, info.context)
 
 
-def _name(value: object) -> object:
+def _normalise_name(value: object) -> object:
+    """Strip and lower-case a string. Other values are returned as they are."""
     return value.strip().lower() if isinstance(value, str) else value
 
 
-_Path = Annotated[Path, BeforeValidator(_locate)]
-_Name = Annotated[str, Field(min_length=1), BeforeValidator(_name)]
+_Path = Annotated[Path, BeforeValidator(_resolve_path)]
+_Name = Annotated[str, Field(min_length=1), BeforeValidator(_normalise_name)]
 _Settings = Annotated[dict[str, str], BeforeValidator(notation.parse_settings)]
 
 
@@ -56,15 +57,18 @@ class Box(_Model):
     @model_validator(mode="before")
     @classmethod
     def _parse(cls, value: Any) -> Any:
+        """Convert the X,Y,W,H@FIRST-LAST notation to fields before validation."""
         return notation.parse_box(value)
 
     @model_validator(mode="after")
     def _in_order(self) -> Self:
+        """Reject a box whose last frame is before its first."""
         if self.last is not None and self.last < self.first:
             raise ValueError(f"'{self}' ends before it starts; write @FIRST-LAST")
         return self
 
     def covers(self, frame: int) -> bool:
+        """Return whether the box applies to this frame number."""
         return self.first <= frame and (self.last is None or frame <= self.last)
 
     def __str__(self) -> str:
@@ -81,12 +85,14 @@ class Track(_Model):
     @model_validator(mode="before")
     @classmethod
     def _parse(cls, value: Any) -> Any:
+        """Convert the FRAME:OUTLINE notation to fields before validation."""
         return notation.parse_track(value)
 
     @field_validator("outline", mode="before")
     @classmethod
     def _file_or_box(cls, value: Any, info: ValidationInfo) -> Path | Box:
-        return _locate(value, info) if notation.names_file(value) else Box.model_validate(value)
+        """Read an outline as the path of a mask image or as a box."""
+        return _resolve_path(value, info) if notation.is_file_outline(value) else Box.model_validate(value)
 
 
 class Item(_Model):
@@ -129,13 +135,15 @@ class Item(_Model):
     @field_validator("mask", mode="before")
     @classmethod
     def _file_or_alpha(cls, value: Any, info: ValidationInfo) -> Any:
+        """Read the mask setting as the word 'alpha' or as a path."""
         if value is None:
             return None
-        return "alpha" if _name(value) == "alpha" else _locate(value, info)
+        return "alpha" if _normalise_name(value) == "alpha" else _resolve_path(value, info)
 
     @field_validator("detect", mode="before")
     @classmethod
     def _known_kinds(cls, value: Any) -> list[str]:
+        """Split the detect setting into detector names, and reject unknown ones."""
         words, kinds = notation.parse_words(value), get_args(DetectKind)
         if faults := [unknown("kind", word, kinds) for word in words if word not in kinds]:
             raise ValueError("\n".join(faults))
@@ -168,7 +176,7 @@ def make_item(values: Mapping[str, object], base: Path) -> Item:
 
 
 def describe_faults(error: ValidationError, keys: Iterable[str]) -> list[str]:
-    """Put each fault that a model with `keys` found into one plain line."""
+    """Return one plain line for each problem in a pydantic error. `keys` are the model's valid keys."""
     lines = []
     for fault in error.errors():
         *outer, key = [part for part in fault["loc"] if isinstance(part, str)] or [""]

@@ -18,32 +18,32 @@ from vinbatch.job.workdir import WorkDir
 
 _NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP}
 _SILENT_SECONDS = 60
-_held: set[int] = set()
+_held_descriptors: set[int] = set()
 
 
 @contextmanager
 def driver_lock(work: WorkDir) -> Iterator[None]:
-    """Hold the work directory for the block, or refuse if another driver does."""
+    """Lock the work directory during the block, or raise RefusedError if another run has it."""
     try:
         work.root.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(work.lock, os.O_RDWR | os.O_CREAT, 0o666)
     except OSError as error:
         raise RefusedError(f"{work.root}: {error.strerror}; choose another --work-dir") from error
-    _held.add(descriptor)
+    _held_descriptors.add(descriptor)
     try:
         _acquire(work, descriptor)
-        _sign(descriptor, f"{os.getpid()} {socket.gethostname()}")
+        _write_holder(descriptor, f"{os.getpid()} {socket.gethostname()}")
         try:
             yield
         finally:
-            _sign(descriptor, "")
+            _write_holder(descriptor, "")
     finally:
-        _held.discard(descriptor)
+        _held_descriptors.discard(descriptor)
         os.close(descriptor)
 
 
 def is_locked(work: WorkDir) -> bool:
-    """Say whether a driver is at work here."""
+    """Return whether a running job holds the work directory's lock."""
     try:
         descriptor = os.open(work.lock, os.O_RDONLY)
     except OSError:
@@ -55,38 +55,43 @@ def is_locked(work: WorkDir) -> bool:
 
 
 def _acquire(work: WorkDir, descriptor: int) -> None:
+    """Take the exclusive lock, or raise RefusedError naming the process that has it."""
     for _ in range(10):  # `is_locked` holds the lock for an instant
         if _try_lock(work, descriptor, fcntl.LOCK_EX):
             return
         time.sleep(0.05)
-    holder = _holder(descriptor)
+    holder = _read_holder(descriptor)
     who = f" (process {holder[0]} on {holder[1]})" if holder else ""
     raise RefusedError(f"{work.root}: in use by another run{who}; wait for it to end, or stop it")
 
 
 def _try_lock(work: WorkDir, descriptor: int, mode: int) -> bool:
+    """Try `flock` without waiting. On a file system without locks, succeed if the recorded holder is dead."""
     try:
         fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
     except OSError as error:
-        return error.errno in _NO_LOCKS and not _holder_lives(work, descriptor)
+        return error.errno in _NO_LOCKS and not _is_holder_alive(work, descriptor)
     return True
 
 
-def _sign(descriptor: int, name: str) -> None:
+def _write_holder(descriptor: int, name: str) -> None:
+    """Replace the lock file's content with the holder's process id and host."""
     with suppress(OSError):  # on a full disk the lock holds without a name
         os.ftruncate(descriptor, 0)
         os.pwrite(descriptor, name.encode(), 0)
 
 
-def _holder(descriptor: int) -> tuple[int, str] | None:
+def _read_holder(descriptor: int) -> tuple[int, str] | None:
+    """Return the process id and host in the lock file, or None if it names nobody."""
     pid, _, host = os.pread(descriptor, 512, 0).decode(errors="replace").partition(" ")
     return (int(pid), host) if pid.isdecimal() else None
 
 
-def _holder_lives(work: WorkDir, descriptor: int) -> bool:
+def _is_holder_alive(work: WorkDir, descriptor: int) -> bool:
+    """Return whether the lock's holder still runs: by process id on this host, else by recent writes."""
     import psutil
 
-    holder = _holder(descriptor)
+    holder = _read_holder(descriptor)
     if holder is None:
         return False
     if holder[1] == socket.gethostname():
@@ -97,8 +102,8 @@ def _holder_lives(work: WorkDir, descriptor: int) -> bool:
 
 def _release_in_child() -> None:
     """Keep a forked child from holding the lock after its parent's death."""
-    while _held:
-        os.close(_held.pop())
+    while _held_descriptors:
+        os.close(_held_descriptors.pop())
 
 
 os.register_at_fork(after_in_child=_release_in_child)

@@ -14,62 +14,70 @@ _KINDS = get_args(DetectKind)
 
 
 def manifest_schema() -> Schema:
-    """Describe the plain spellings. Loading a manifest forgives more, such as other letter case."""
+    """Return the JSON Schema of a manifest. Loading accepts more, such as other letter case."""
     keys = _properties(Item.model_json_schema())
-    for key, schema in _spellings().items():
+    for key, schema in _notation_schemas().items():
         keys[key] = {"description": keys[key]["description"], **schema}
     shared = {key: {"$ref": f"#/$defs/item/properties/{key}"} for key in keys}
     sections = {
         "$schema": {"type": "string"},
         "version": {"const": VERSION},
-        "defaults": _only(shared | _properties(RunOptions.model_json_schema())),
+        "defaults": _closed_object(shared | _properties(RunOptions.model_json_schema())),
         "items": {"type": "array", "minItems": 1, "items": {"$ref": "#/$defs/item"}},
     }
     return {
         "$schema": "https://json-schema.org/draft/2020-12/schema",
         "title": "vinbatch manifest",
-        **_only(sections),
+        **_closed_object(sections),
         "patternProperties": {"^x-": {"description": "Ignored: a place for YAML anchors."}},
         "required": ["items"],
-        "$defs": {"item": _only(keys) | {"required": ["input"]}},
+        "$defs": {"item": _closed_object(keys) | {"required": ["input"]}},
     }
 
 
-def _spellings() -> dict[str, Schema]:
-    """Return the keys that are written otherwise than the model holds them."""
+def _notation_schemas() -> dict[str, Schema]:
+    """Return the schemas of keys that users write in a short notation, such as boxes and frame rates."""
     numbers = {"type": "array", "items": {"type": "integer", "minimum": 0}, "minItems": 4, "maxItems": 4}
-    fields = _only(_properties(Box.model_json_schema())) | {"required": ["x", "y", "width", "height"]}
-    box = {"anyOf": [_text(f"^{_BOX}$"), numbers, fields]}
+    fields = _closed_object(_properties(Box.model_json_schema())) | {
+        "required": ["x", "y", "width", "height"]
+    }
+    box = {"anyOf": [_string_matching(f"^{_BOX}$"), numbers, fields]}
     kind = f"({'|'.join(_KINDS)})"
     mapping = {"type": "object", "additionalProperties": {"type": ["string", "number", "boolean"]}}
-    settings = {"anyOf": [mapping, _one_or_many(_text("^[^=]+="))]}
+    settings = {"anyOf": [mapping, _one_or_many(_string_matching("^[^=]+="))]}
     return {
         "mask": {"type": ["string", "null"]},
         "box": _one_or_many(box),
-        "track": _one_or_many(_text(r"^\d+:.")),
-        "detect": {"anyOf": [_text(f"^{kind}(, *{kind})*$"), {"type": "array", "items": {"enum": _KINDS}}]},
+        "track": _one_or_many(_string_matching(r"^\d+:.")),
+        "detect": {
+            "anyOf": [_string_matching(f"^{kind}(, *{kind})*$"), {"type": "array", "items": {"enum": _KINDS}}]
+        },
         "set": settings,
         "codec_option": settings,
-        "fps": {"anyOf": [{"type": "number", "exclusiveMinimum": 0}, _text(r"^\d+([./]\d+)?$")]},
+        "fps": {"anyOf": [{"type": "number", "exclusiveMinimum": 0}, _string_matching(r"^\d+([./]\d+)?$")]},
     }
 
 
 def _properties(model: Schema) -> dict[str, Schema]:
+    """Return a pydantic JSON Schema's properties without their titles."""
     return {
         key: {word: value for word, value in schema.items() if word != "title"}
         for key, schema in model["properties"].items()
     }
 
 
-def _only(properties: Schema) -> Schema:
+def _closed_object(properties: Schema) -> Schema:
+    """Return the schema of an object that has these properties and no others."""
     return {"type": "object", "properties": properties, "additionalProperties": False}
 
 
 def _one_or_many(one: Schema) -> Schema:
+    """Return a schema that accepts one such value or a list of them."""
     return {"anyOf": [one, {"type": "array", "items": one}]}
 
 
-def _text(pattern: str) -> Schema:
+def _string_matching(pattern: str) -> Schema:
+    """Return the schema of a string that matches the regular expression."""
     return {"type": "string", "pattern": pattern}
 
 

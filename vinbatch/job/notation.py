@@ -55,8 +55,9 @@ def parse_box(value: Any) -> Any:
 
 
 def parse_boxes(value: Any) -> list[Any]:
-    boxes = [value] if _is_one_box(value) else listed(value)
-    return [part for box in boxes for part in _split(box, _BETWEEN_VALUES)]
+    """Split the box setting into a list of single boxes, not yet parsed."""
+    boxes = [value] if _is_one_box(value) else as_list(value)
+    return [part for box in boxes for part in _split_text(box, _BETWEEN_VALUES)]
 
 
 def parse_track(value: Any) -> Any:
@@ -71,13 +72,14 @@ def parse_track(value: Any) -> Any:
 
 
 def parse_tracks(value: Any) -> list[Any]:
+    """Split the track setting into a list of single tracks, not yet parsed."""
     is_pair = isinstance(value, list | tuple) and len(value) == 2 and str(value[0]).isdigit()
-    tracks = [value] if is_pair else listed(value)
-    return [part for track in tracks for part in _split(track, r"[;|\n](?=\s*\d+\s*:)")]
+    tracks = [value] if is_pair else as_list(value)
+    return [part for track in tracks for part in _split_text(track, r"[;|\n](?=\s*\d+\s*:)")]
 
 
-def names_file(outline: object) -> bool:
-    """Tell a track's mask file from its box."""
+def is_file_outline(outline: object) -> bool:
+    """Return whether a track's outline names a mask file and not an X,Y,W,H box."""
     if isinstance(outline, str):
         return not re.fullmatch(r"[-\d\s.@]*,[-\d\s.,@]*", outline)
     return isinstance(outline, os.PathLike)
@@ -85,18 +87,18 @@ def names_file(outline: object) -> bool:
 
 def parse_words(value: Any) -> list[str]:
     """Read `dirt,hair` or a list of such, in lower case and without repeats."""
-    words = [word for part in listed(value) for word in _split(str(part).lower(), r"[,;|+\s]")]
+    words = [word for part in as_list(value) for word in _split_text(str(part).lower(), r"[,;|+\s]")]
     return list(dict.fromkeys(words))
 
 
 def parse_settings(value: Any) -> dict[str, str]:
     """Read a mapping, `KEY=VALUE`, `KEY=VALUE; KEY=VALUE` or a list of these."""
     settings = {}
-    for entry in listed(value):
+    for entry in as_list(value):
         if isinstance(entry, Mapping):
             settings.update({str(key): _setting_text(key, text) for key, text in entry.items()})
             continue
-        for pair in _split(str(entry), r"[;|\s](?=\s*[A-Za-z][\w-]*\s*=)"):
+        for pair in _split_text(str(entry), r"[;|\s](?=\s*[A-Za-z][\w-]*\s*=)"):
             key, equals, text = pair.rstrip(";,").partition("=")
             if not (equals and key.strip()):
                 raise ValueError(f"'{pair}' is not KEY=VALUE")
@@ -116,26 +118,29 @@ def parse_rate(value: Any) -> Fraction:
 
 
 def parse_decimal(value: Any) -> Any:
-    """Accept the decimal comma and the percentage that spreadsheets write."""
+    """Convert a decimal comma to a point and a percentage to a fraction, as spreadsheets write them."""
     if not isinstance(value, str):
         return value
     text = value.strip().replace(",", ".")
     return float(text[:-1]) / 100 if re.fullmatch(r"\d+(\.\d*)?\s*%", text) else text
 
 
-def listed(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
+    """Return a list, tuple or set as a list, and wrap any other value in one."""
     if isinstance(value, set | frozenset):
         return sorted(value, key=str)
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def _split(value: Any, separator: str | re.Pattern[str]) -> list[Any]:
+def _split_text(value: Any, separator: str | re.Pattern[str]) -> list[Any]:
+    """Split a string at a pattern into trimmed, non-empty parts. Wrap any other value in a list."""
     if not isinstance(value, str):
         return [value]
     return [part.strip() for part in re.split(separator, value) if part.strip()]
 
 
 def _is_one_box(value: object) -> bool:
+    """Return whether a list holds the numbers of a single box, and not several boxes."""
     return (
         isinstance(value, list | tuple)
         and len(value) > 0
@@ -144,6 +149,7 @@ def _is_one_box(value: object) -> bool:
 
 
 def _setting_text(key: object, value: object) -> str:
+    """Return a parameter's value as a string, or raise ValueError if it is not a single value."""
     if value is None or isinstance(value, Mapping | list | tuple):
         raise ValueError(f"'{key}' needs one value")
     return str(value).lower() if isinstance(value, bool) else str(value)

@@ -1,11 +1,18 @@
-"""How a job is run, as opposed to what it does. None of this changes a backend's pixels."""
+"""The options of a job: the validated model, and typed keywords for the Python API."""
 
+import os
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
 from pathlib import Path
-from typing import Literal
+from typing import Literal, TypeAlias, TypedDict
 
 from pydantic import BaseModel, ConfigDict, Field
 
 BackendChoice = Literal["auto", "cpu", "gpu"]
+PathLike: TypeAlias = str | os.PathLike[str]
+_Box: TypeAlias = str | Sequence[int]
+_Track: TypeAlias = str | tuple[int, PathLike | Sequence[int]]
+_Settings: TypeAlias = Mapping[str, object] | str | Sequence[str]
 
 
 class RunOptions(BaseModel):
@@ -21,3 +28,47 @@ class RunOptions(BaseModel):
     keep_segments: bool = False
     retries: int = Field(3, ge=0)
     stall_timeout: float = Field(600.0, gt=0)
+    upgrade: bool = False
+    verbose: bool = False
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `run` and `plan`: the long flags of `vinbatch run`, with `_` for `-`.
+
+    Each takes what its flag takes, or the Python value shown here. None means the default.
+
+    Example:
+        >>> import vinbatch
+        >>> options = vinbatch.Options(box="20,16,10,8", grow=2, workers=0)
+        >>> vinbatch.run("reel.mkv", "clean.mkv", **options).ok
+        True
+    """
+
+    mask: PathLike | None
+    box: _Box | Sequence[_Box] | None
+    track: _Track | Sequence[_Track] | None
+    detect: str | Sequence[str] | None
+    sensitivity: float | None
+    protect: PathLike | None
+    grow: int | None
+    invert_mask: bool | None
+    method: str | None
+    set: _Settings | None
+    cuts: PathLike | None
+    max_segment_frames: int | None
+    codec: str | None
+    codec_option: _Settings | None
+    fps: str | float | Fraction | None
+    allow_truncated: bool | None
+    save_masks: PathLike | None
+    overwrite: bool | None
+    backend: BackendChoice | None
+    workers: int | None
+    address: str | None
+    actors_per_gpu: int | None
+    work_dir: PathLike | None
+    keep_segments: bool | None
+    retries: int | None
+    stall_timeout: float | None
+    upgrade: bool | None
+    verbose: bool | None

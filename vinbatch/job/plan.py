@@ -1,8 +1,9 @@
-"""An item's plan and its receipts, as the work directory stores them."""
+"""The documents that a work directory stores: the job, each item's plan, receipts and progress."""
 
+from datetime import datetime
 from fractions import Fraction
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
@@ -11,8 +12,8 @@ from vinbatch.job.item import Item
 Span = tuple[int, int]  # frames from the first up to, not including, the second
 
 
-class Stored(BaseModel):
-    """A document of the work directory."""
+class StoredDocument(BaseModel):
+    """A versioned JSON document in the work directory."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -36,10 +37,38 @@ class Segment(BaseModel):
 
     @property
     def frames(self) -> range:
+        """The segment's frame numbers."""
         return range(self.start, self.end)
 
 
-class JobRecord(Stored):
+class Algorithms(BaseModel):
+    """The code that repairs an item: every part of a segment's key that a new release can change."""
+
+    model_config = ConfigDict(frozen=True)
+
+    pipeline: int  # version of the code around the method
+    method: int  # version of the item's method
+    parameters: dict[str, Any]  # all of the method's, defaults included
+    context: tuple[int, int]  # frames that the method reads before and after each frame
+    detectors: dict[str, int]  # version of each, by its --detect name
+    tracker: int | None  # version, if the item has a --track
+
+    @property
+    def label(self) -> str:
+        """The version numbers as one string, which differs whenever one of them does."""
+        detectors = [f"{kind} {version}" for kind, version in sorted(self.detectors.items())]
+        tracker = [f"tracker {self.tracker}"] if self.tracker else []
+        return ", ".join([f"pipeline {self.pipeline}", f"method {self.method}", *detectors, *tracker])
+
+
+class KeptShots(BaseModel):
+    """Shots that an earlier release finished, and that stay as it made them."""
+
+    algorithms: Algorithms
+    shots: list[int]
+
+
+class JobRecord(StoredDocument):
     """The job that the latest run was asked to do."""
 
     run_id: str
@@ -47,8 +76,8 @@ class JobRecord(Stored):
     inputs: list[str]
 
 
-class Plan(Stored):
-    """How one item is split."""
+class Plan(StoredDocument):
+    """One item's settings, and its split into shots and segments."""
 
     name: str  # the `item` column of the timings
     item: Item
@@ -61,13 +90,16 @@ class Plan(Stored):
     shots: list[Span]
     segments: list[Segment]
     warnings: list[str]
+    algorithms: Algorithms | None = None  # of all shots but the kept ones; None in plans of release 1.0
+    kept: list[KeptShots] = []
 
     @property
     def keys(self) -> list[str]:
+        """The key of each segment, in order."""
         return [segment.key for segment in self.segments]
 
 
-class Receipt(Stored):
+class Receipt(StoredDocument):
     """Proof that a segment is finished. `file` is None where no frame had to be encoded."""
 
     key: str
@@ -77,13 +109,13 @@ class Receipt(Stored):
     repaired_frames: int
 
 
-class Cuts(Stored):
+class StoredCuts(StoredDocument):
     """The cuts found in one stretch of a source."""
 
     frames: list[int]
 
 
-class Delivery(Stored):
+class Delivery(StoredDocument):
     """Proof that an item's output is in place, and of which segments it consists."""
 
     request: str  # covers the item's settings and the size and time of every file it names
@@ -92,3 +124,27 @@ class Delivery(Stored):
     frames: int
     repaired_frames: int
     warnings: list[str]
+    algorithms: list[str] | None = None  # `Algorithms.label` of each that was used; None from release 1.0
+
+
+RunState = Literal["running", "stopping", "finished", "interrupted"]
+
+
+class Progress(StoredDocument):
+    """Rewritten every few seconds. A killed driver leaves "running" behind: ask the lock too."""
+
+    run_id: str
+    state: RunState
+    started_at: datetime
+    updated_at: datetime
+    workers: int
+    running_tasks: int
+    items: int
+    items_done: int
+    frames_planned: int  # of the items opened so far
+    frames_done: int  # reused ones included
+    frames_reused: int
+    errors: dict[str, str]  # by name of the failed or refused item
+
+
+Cuts = StoredCuts  # TEMP-SHIM

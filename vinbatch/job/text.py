@@ -15,30 +15,30 @@ from vinbatch.job.errors import RefusedError
 MAX_TEXT_BYTES = 64 * 2**20
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_WIDE_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_STRAY = re.compile("[\udc80-\udcff]")  # a byte that is not UTF-8
+_NON_UTF8_BYTE = re.compile("[\udc80-\udcff]")  # a byte that is not UTF-8
 _DELIMITERS = ",;\t|"
 _TITLE_ROWS = 30  # how far down the header may be
-_HEAD = 2**20  # characters in which it is looked for
+_HEADER_SEARCH_CHARS = 2**20  # characters in which it is looked for
 
 
-class Row(NamedTuple):
+class CsvRow(NamedTuple):
     """A table's row, numbered as a spreadsheet shows it. Its cells are trimmed."""
 
     number: int
     cells: list[str]
 
 
-class Table(NamedTuple):
-    """`columns` are the header's cells as `key_of` spells them. No row is blank or shorter than they."""
+class CsvTable(NamedTuple):
+    """`columns` are the header's cells as normalised keys. No row is blank or shorter than the header."""
 
     columns: list[str]
-    rows: list[Row]
+    rows: list[CsvRow]
 
 
 def read_text(path: Path) -> str:
@@ -57,12 +57,12 @@ def read_text(path: Path) -> str:
 
 
 @lru_cache(maxsize=256)
-def key_of(name: str) -> str:
-    """Spell `Invert mask`, `--invert-mask` and `INVERT_MASK` alike."""
+def normalise_key(name: str) -> str:
+    """Return a key in lower case with underscores, so that `Invert mask` and `--invert-mask` are equal."""
     return re.sub(r"[\s_-]+", "_", name.replace("\u200b", "").lower()).strip("_")
 
 
-def read_table(path: Path, known: Collection[str]) -> Table:
+def read_table(path: Path, known: Collection[str]) -> CsvTable:
     """Read a CSV file, whatever its delimiter, from the row that names most of the `known` columns."""
     table = find_table(path, read_text(path), known)
     if table is None:
@@ -70,26 +70,28 @@ def read_table(path: Path, known: Collection[str]) -> Table:
     return table
 
 
-def find_table(path: Path, text: str, known: Collection[str]) -> Table | None:
+def find_table(path: Path, text: str, known: Collection[str]) -> CsvTable | None:
     """Return the table in the `text` of `path`, or None if no row names any `known` column."""
     best, delimiter, header = (0, 0), ",", None
     for candidate in _DELIMITERS:
-        for row in islice(_rows(path, text[:_HEAD], candidate, strict=False), _TITLE_ROWS):
-            score = sum(key_of(cell) in known for cell in row.cells), sum(map(bool, row.cells))
+        for row in islice(
+            _read_rows(path, text[:_HEADER_SEARCH_CHARS], candidate, strict=False), _TITLE_ROWS
+        ):
+            score = sum(normalise_key(cell) in known for cell in row.cells), sum(map(bool, row.cells))
             if score[0] > best[0] or (score > best and header and row.number == header.number):
                 best, delimiter, header = score, candidate, row
     if header is None:
         return None
-    columns = [key_of(cell) for cell in header.cells]
+    columns = [normalise_key(cell) for cell in header.cells]
     rows = [
-        Row(number, cells + [""] * (len(columns) - len(cells)))
-        for number, cells in _rows(path, text, delimiter, strict=True)
+        CsvRow(number, cells + [""] * (len(columns) - len(cells)))
+        for number, cells in _read_rows(path, text, delimiter, strict=True)
         if number > header.number and cells != header.cells
     ]
-    return Table(columns, rows)
+    return CsvTable(columns, rows)
 
 
-def _rows(path: Path, text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
+def _read_rows(path: Path, text: str, delimiter: str, *, strict: bool) -> Iterator[CsvRow]:
     """Yield the rows that hold something. Only with `strict` is broken quoting an error."""
     number = 0
     cells: list[str] = []
@@ -99,7 +101,7 @@ def _rows(path: Path, text: str, delimiter: str, *, strict: bool) -> Iterator[Ro
         for number, cells in enumerate(reader, 1):
             trimmed = [cell.strip().strip("\u200b") for cell in cells]
             if any(trimmed):
-                yield Row(number, trimmed)
+                yield CsvRow(number, trimmed)
     except csv.Error:
         number, cells = number + 1, ["too long"]
     if strict and cells:
@@ -107,7 +109,8 @@ def _rows(path: Path, text: str, delimiter: str, *, strict: bool) -> Iterator[Ro
 
 
 def _decode(path: Path, data: bytes) -> str:
-    marked = [encoding for mark, encoding in _WIDE_MARKS if data.startswith(mark)]
+    """Decode a text file's bytes, detecting UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    marked = [encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark)]
     if not marked and b"\0" in (start := data[:200]):
         marked = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
     if marked:
@@ -122,4 +125,4 @@ def _decode(path: Path, data: bytes) -> str:
             raise RefusedError(f"{path}: line {line}: neither UTF-8 nor Windows-1252; save it as UTF-8 text")
         return letters
 
-    return re.sub("[^\0-\x7f]+", lambda run: western(run) if _STRAY.search(run[0]) else run[0], text)
+    return re.sub("[^\0-\x7f]+", lambda run: western(run) if _NON_UTF8_BYTE.search(run[0]) else run[0], text)

@@ -13,14 +13,15 @@ from pydantic import ValidationError
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.files import atomic, digest
 from vinbatch.job.notation import FRAME_NUMBER
-from vinbatch.job.plan import JobRecord, Plan, Segment, Stored
+from vinbatch.job.plan import JobRecord, Plan, Segment, StoredDocument
 
 FORMAT_VERSION = 1
 
-Document = TypeVar("Document", bound=Stored)
+Document = TypeVar("Document", bound=StoredDocument)
 
 
-def save(path: Path, document: Stored) -> None:
+def save(path: Path, document: StoredDocument) -> None:
+    """Write a document as JSON, atomically."""
     # The standard library's encoder also takes file names that are not valid UTF-8.
     text = json.dumps(document.model_dump(), default=str)
     with atomic(path) as partial:
@@ -28,12 +29,13 @@ def save(path: Path, document: Stored) -> None:
 
 
 def refuse_newer(path: Path, version: int) -> None:
+    """Raise RefusedError if a file's format version is newer than this release reads."""
     if version > FORMAT_VERSION:
         raise RefusedError(f"{path}: format version {version} is from a newer vinbatch; upgrade to open it")
 
 
 def load(path: Path, kind: type[Document]) -> Document | None:
-    """Return the document, or None if it is missing or damaged, so that its work is done again."""
+    """Read a JSON document. Return None if it is missing or damaged, so that its work is done again."""
     try:
         data = json.loads(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError, ValueError):
@@ -49,61 +51,68 @@ def load(path: Path, kind: type[Document]) -> Document | None:
 
 @dataclass(frozen=True)
 class ItemDir:
-    """One item's files."""
+    """The paths of one item's files in the work directory."""
 
     root: Path  # the work directory
     name: str
 
     @property
     def path(self) -> Path:
+        """The item's folder."""
         return self.root / "items" / self.name
 
     @property
     def plan(self) -> Path:
+        """The JSON file with the item's settings, shots and segments."""
         return self.path / "plan.json"
 
     @property
     def delivery(self) -> Path:
+        """The JSON file which records that the output is finished, and from which segments."""
         return self.path / "delivery.json"
 
     @property
     def claim(self) -> Path:
-        """Exists from just before the output is renamed until it is recorded and the segments are deleted."""
+        """A marker file that exists from just before the output is renamed into place until cleanup ends."""
         return self.path / "stitching"
 
     @property
     def cache(self) -> Path:
-        """Indexes and cut scores: anything here can be made again."""
+        """The folder of frame indexes and detected cuts, all of which can be computed again."""
         return self.path / "cache"
 
     @property
     def tracks(self) -> Path:
+        """The folder of tracked objects' masks, one archive for each shot."""
         return self.path / "tracks"
 
     @property
     def segments(self) -> Path:
+        """The folder of encoded segment files."""
         return self.path / "segments"
 
     def receipt(self, segment: Segment) -> Path:
+        """Return the path of the JSON file which records that a segment is finished."""
         return self.path / "receipts" / f"{segment.key}.json"
 
     def masks(self, segment: Segment) -> Path:
-        """The masks that the segment's repair really used."""
+        """Return the path of the archive of masks that a segment was repaired with."""
         return self.path / "masks" / f"{segment.key}.zip"
 
     def review(self, segment: Segment) -> Path:
-        """The before, mask and after crops of the segment's most visible repair."""
+        """Return the path of the before, mask and after crops of a segment's most visible repair."""
         return self.path / "review" / f"{segment.key}.npz"
 
     def timings(self, segment: Segment) -> Path:
+        """Return the path of a segment's per-frame timings in Parquet."""
         return self.root / "timings" / f"{self.name}-{segment.key}.parquet"
 
     def shelved_timings(self, segment: Segment) -> Path:
-        """Where its timings wait, outside the dataset, while the segment is not in the plan."""
+        """Return the path where a segment's timings are kept while it is not in the current plan."""
         return self.path / "shelved" / f"{segment.key}.parquet"
 
     def keep_only(self, keys: Collection[str]) -> None:
-        """Delete the records of all other segments."""
+        """Delete the receipts, masks, crops and shelved timings of segments that are not in `keys`."""
         for kind in ("receipts", "masks", "review", "shelved"):
             for path in (self.path / kind).glob("*"):
                 if path.stem not in keys:
@@ -116,45 +125,56 @@ class ItemDir:
         if plan is None or plan.work_dir == root:
             return plan
         paths = {key: getattr(plan.item, key) for key in ("input", "output", "save_masks")}
-        moved = {key: _rebased(path, plan.work_dir, root) for key, path in paths.items() if path}
-        if not _is_there(moved["input"]):
-            moved = {key: path for key, path in moved.items() if _is_there(path)}
+        moved = {key: _rebase_path(path, plan.work_dir, root) for key, path in paths.items() if path}
+        if not _media_exists(moved["input"]):
+            moved = {key: path for key, path in moved.items() if _media_exists(path)}
         return plan.model_copy(update={"item": plan.item.model_copy(update=moved), "work_dir": root})
 
 
-def _rebased(path: Path, old_root: Path, new_root: Path) -> Path:
+def _rebase_path(path: Path, old_root: Path, new_root: Path) -> Path:
+    """Return where `path` is after it has moved along with a folder from `old_root` to `new_root`."""
     return Path(os.path.normpath(new_root / os.path.relpath(path, old_root)))
 
 
-def _is_there(path: Path) -> bool:
-    """A sequence's pattern names no file, so there only the folder can be looked for."""
+def _media_exists(path: Path) -> bool:
+    """Return whether a file exists or, for a sequence pattern, whether its folder does."""
     return path.exists() or (FRAME_NUMBER.search(path.name) is not None and path.parent.exists())
 
 
 @dataclass(frozen=True)
 class WorkDir:
-    """A job's files."""
+    """The paths of a job's files."""
 
     root: Path
 
     @property
     def job(self) -> Path:
+        """The JSON file that lists the latest run's items."""
         return self.root / "job.json"
 
     @property
     def lock(self) -> Path:
+        """The file that a running driver locks."""
         return self.root / "driver.lock"
 
     @property
+    def log(self) -> Path:
+        """The text log of all runs."""
+        return self.root / "vinbatch.log"
+
+    @property
     def progress(self) -> Path:
+        """The JSON file with the latest run's progress."""
         return self.root / "progress.json"
 
     @property
     def timings(self) -> Path:
+        """The folder of Parquet files with a row for each frame."""
         return self.root / "timings"
 
     @property
     def attempts(self) -> Path:
+        """The folder of Parquet files with a row for each task attempt."""
         return self.root / "attempts"
 
     def label(self, output: Path) -> str:
@@ -168,17 +188,18 @@ class WorkDir:
         return self.item(f"{stem}-{digest(self.label(output))[:12]}")
 
     def item(self, name: str) -> ItemDir:
+        """Return the paths of the item whose folder has this name."""
         return ItemDir(self.root, name)
 
     def record(self) -> JobRecord:
-        """Return the latest job, or refuse if this is no work directory."""
+        """Read the latest run's list of items, or raise RefusedError if this is not a work directory."""
         record = load(self.job, JobRecord)
         if record is None:
             raise RefusedError(f"{self.root}: not a work directory; give the folder that ends in .vinbatch")
         return record
 
     def check_unclaimed(self) -> None:
-        """Refuse a folder in which someone else's file has the name of one of ours."""
+        """Refuse a folder that is not a work directory but holds a job.json or progress.json."""
         if self.lock.exists() or load(self.job, JobRecord):
             return
         for path in (self.job, self.progress):

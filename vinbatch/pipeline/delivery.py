@@ -5,6 +5,7 @@ from vinbatch.job.plan import Delivery
 from vinbatch.job.workdir import load
 from vinbatch.media.sources import exists, fingerprint
 from vinbatch.pipeline.order import Order
+from vinbatch.pipeline.versions import algorithms_of_release_1_0, current_algorithms
 
 
 def standing_delivery(order: Order) -> Delivery | None:
@@ -27,3 +28,9 @@ def check_may_write(order: Order) -> None:
         return
     if not (order.folder.claim.exists() or standing_delivery(order)):
         raise RefusedError(f"{order.output}: already exists; choose another output or add --overwrite")
+
+
+def used_older_algorithms(order: Order, delivery: Delivery) -> bool:
+    """Return whether any of an output's frames were repaired by other algorithms than this release's."""
+    labels = delivery.algorithms or [algorithms_of_release_1_0(order.item).label]
+    return set(labels) != {current_algorithms(order.item).label}

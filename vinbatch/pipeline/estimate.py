@@ -8,11 +8,17 @@ from statistics import fmean
 import cv2
 import numpy as np
 
-from vinbatch.analytics.estimate import Estimate, Kind, earlier_paces, recipe_of, wall_seconds
+from vinbatch.analytics.estimate import (
+    Estimate,
+    WorkKind,
+    read_earlier_speeds,
+    simulate_wall_seconds,
+    speed_settings_key,
+)
 from vinbatch.analytics.rates import read_rates
 from vinbatch.job.options import BackendChoice
 from vinbatch.job.plan import Segment
-from vinbatch.job.records import Place
+from vinbatch.job.records import WorkerLocation
 from vinbatch.kernels.backends import open_backend
 from vinbatch.kernels.table import CPU
 from vinbatch.pipeline import costs
@@ -47,15 +53,15 @@ def estimate(
     threads = max(1, cores // count)
     gpu_hour = prices.gpu_price(opened.device) if prices and gpus else 0.0
     cv2.setNumThreads(threads)
-    place = Place(opened.name, opened.device, "", "", threads, gpus)
+    place = WorkerLocation(opened.name, opened.device, "", "", threads, gpus)
     sampler = Sampler(Worker("estimate", 1, place, opened, threads, lambda _: None))
-    paces = _Paces(planned, sampler, earlier_paces(timings, opened.name, threads))
+    paces = _Paces(planned, sampler, read_earlier_speeds(timings, opened.name, threads))
 
     items = [paces.tasks(item) for item in planned]
     start = _START_SECONDS + sampler.warm_up + (_RAY_SECONDS if workers != 0 else 0.0)
     spare = min(count, cores) > 1 and not gpus
     gains = [_SPARE_CORE_GAIN if spare and kind == "repair" else 1.0 for kind in items[0]]
-    wall = start + wall_seconds([list(item.values()) for item in items], count, gains)
+    wall = start + simulate_wall_seconds([list(item.values()) for item in items], count, gains)
     core_hours, gpu_hours = wall / 3600 * count * threads, wall / 3600 * count * gpus
     sizes = [paces.sizes(item) for item in planned]
     return Estimate(
@@ -78,11 +84,13 @@ def estimate(
 class _Paces:
     """Finds the pace of each kind of work once: in earlier timings if they have it, or else by sampling."""
 
-    def __init__(self, planned: Sequence[PlannedItem], sampler: Sampler, earlier: dict[Kind, float]) -> None:
+    def __init__(
+        self, planned: Sequence[PlannedItem], sampler: Sampler, earlier: dict[WorkKind, float]
+    ) -> None:
         self._sampler = sampler
         self._earlier = earlier
-        self._sampled: dict[tuple[Kind, str], Pace] = {}
-        self._stretches: defaultdict[tuple[Kind, str], list[_Stretch]] = defaultdict(list)
+        self._sampled: dict[tuple[WorkKind, str], Pace] = {}
+        self._stretches: defaultdict[tuple[WorkKind, str], list[_Stretch]] = defaultdict(list)
         self.basis: set[str] = set()
         for item in planned:
             for segment in item.plan.segments:
@@ -157,7 +165,9 @@ def _task_of(segment: Segment) -> str:
     return "repair" if segment.scope else "pass"
 
 
-def _key(item: PlannedItem, task: str) -> tuple[Kind, str]:
+def _key(item: PlannedItem, task: str) -> tuple[WorkKind, str]:
     """Items share a sample if they have the same recipe and the same codecs in and out."""
     job = item.job
-    return Kind(task, recipe_of(job.item)), f"{job.reel.header.codec} {job.target.codec} {job.target.copies}"
+    return WorkKind(
+        task, speed_settings_key(job.item)
+    ), f"{job.reel.header.codec} {job.target.codec} {job.target.copies}"

@@ -3,9 +3,9 @@
 from datetime import UTC, datetime
 from typing import get_args
 
-from vinbatch.job.clock import Clock, Stage
 from vinbatch.job.plan import Segment
 from vinbatch.job.records import FrameRecord
+from vinbatch.job.timer import Stage, StageTimer
 from vinbatch.pipeline.opening import OpenItem
 from vinbatch.pipeline.task import Worker
 
@@ -14,7 +14,7 @@ class Ledger:
     """Notes what happens to each frame of a segment, and how long it takes."""
 
     def __init__(self, job: OpenItem, segment: Segment, worker: Worker) -> None:
-        self.clock = Clock(worker.backend.synchronize)
+        self.clock = StageTimer(worker.backend.synchronize)
         self._job = job
         self._segment = segment
         self._worker = worker

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from vinbatch._version import __version__
 from vinbatch.job.files import digest, stamp
 from vinbatch.job.item import Item
 from vinbatch.job.workdir import ItemDir, WorkDir
@@ -12,6 +11,7 @@ from vinbatch.masks.images import mask_stamps
 from vinbatch.media.sources import fingerprint
 from vinbatch.methods import create_method
 from vinbatch.methods.base import Method
+from vinbatch.pipeline.versions import algorithms_of_release_1_0
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,13 @@ class Order:
         return [path for path in named if isinstance(path, Path)]
 
     def request_key(self) -> str:
-        """Return a key for the item's settings and the state of its files, reading none of them."""
+        """Return a hash of the item's settings and of the size and time of its files.
+
+        It is the same in every release, so that a finished output stays finished. Release 1.0 put its
+        version numbers into it, and they remain there as constants.
+        """
         item = self.item
-        versions = [__version__, self.method.version, *(detector.version for detector in self.detectors)]
+        first = algorithms_of_release_1_0(item)
+        versions = ["1.0.0", first.method, *(version for _, version in sorted(first.detectors.items()))]
         stamps = [fingerprint(item.input), item.cuts and stamp(item.cuts), *map(mask_stamps, self.mask_paths)]
         return digest(item.model_dump(exclude={"overwrite"}), versions, stamps)

@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
-from vinbatch.job.clock import Clock
+from vinbatch.job.timer import StageTimer
 
 T = TypeVar("T")
 
@@ -23,7 +23,7 @@ def _thread(name: str) -> Iterator[ThreadPoolExecutor]:
 
 
 @contextmanager
-def ahead(values: Iterator[T], clock: Clock) -> Iterator[Iterator[T]]:
+def ahead(values: Iterator[T], clock: StageTimer) -> Iterator[Iterator[T]]:
     """Draw values on another thread, a few in advance. Errors surface at the value they concern."""
 
     def drawn() -> Iterator[T]:
@@ -41,7 +41,7 @@ def ahead(values: Iterator[T], clock: Clock) -> Iterator[Iterator[T]]:
 
 
 @contextmanager
-def behind(clock: Clock) -> Iterator[Callable[[Callable[[], None]], None]]:
+def behind(clock: StageTimer) -> Iterator[Callable[[Callable[[], None]], None]]:
     """Yield a function that runs actions in order on another thread, a few behind the caller."""
     pending: deque[Future[None]] = deque()
 

@@ -1,5 +1,6 @@
 """From an order to a plan of segments."""
 
+import zlib
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -7,17 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from vinbatch.job.files import digest
-from vinbatch.job.plan import Plan, Segment
+from vinbatch.job.item import Box
+from vinbatch.job.plan import Algorithms, Plan, Segment
 from vinbatch.masks.given import GivenMasks
-from vinbatch.pipeline.opening import Opened, OpenItem, open_item
+from vinbatch.pipeline.opening import Opened, OpenItem, open_item, outline_of
 from vinbatch.pipeline.order import Order
 from vinbatch.pipeline.scanning import scan_tasks
 from vinbatch.pipeline.splitting import DEFAULT_SEGMENT_FRAMES, padded, shots_of, split_shot
 from vinbatch.pipeline.task import Batch, Task, Worker
-from vinbatch.pipeline.tracking import track_file
-
-# Part of every segment's key: raise it when the pipeline itself would give other pixels.
-_VERSION = 1
+from vinbatch.pipeline.versions import current_algorithms
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,9 @@ class PlanTask(Task):
     def run(self, worker: Worker) -> PlannedItem:
         job, header = self.opened.job, self.opened.job.reel.header
         shots = shots_of(self.cuts, job.reel.frames)
-        tracks = {number: file for number, shot in enumerate(shots) if (file := track_file(job, shot))}
+        algorithms = current_algorithms(job.item)
+        names = [track_archive_name(job, algorithms, shot) for shot in shots]
+        tracks = {number: job.folder.tracks / name for number, name in enumerate(names) if name}
         plan = Plan(
             name=job.name,
             item=job.item,
@@ -56,13 +57,14 @@ class PlanTask(Task):
             rate=header.rate,
             timecode=header.timecode,
             shots=[(shot.start, shot.stop) for shot in shots],
-            segments=list(self._segments(shots, tracks, lambda: worker.tick(0))),
+            segments=list(self._segments(algorithms, shots, tracks, lambda: worker.tick(0))),
             warnings=self.opened.warnings,
+            algorithms=algorithms,
         )
         return PlannedItem(job, plan, tracks)
 
     def _segments(
-        self, shots: list[range], tracks: dict[int, Path], tick: Callable[[], None]
+        self, algorithms: Algorithms, shots: list[range], tracks: dict[int, Path], tick: Callable[[], None]
     ) -> Iterator[Segment]:
         job = self.opened.job
         reach = max(job.method.context)
@@ -77,29 +79,53 @@ class PlanTask(Task):
         with job.masks(tick) as masks:
             for number, (shot, frames, scope) in enumerate(parts):
                 tick()
-                repair = scope and _repair_key(job, masks, frames, scope, tracks.get(shot))
                 yield Segment(
                     number=number,
                     shot=shot,
                     start=frames.start,
                     end=frames.stop,
                     scope=(scope.start, scope.stop) if scope else None,
-                    key=digest(_VERSION, job.source, job.target.settings, frames.start, frames.stop, repair),
+                    key=segment_key(job, algorithms, masks, frames, scope, shots[shot]),
                 )
 
 
-def _repair_key(job: OpenItem, masks: GivenMasks, frames: range, scope: range, track: Path | None) -> object:
-    item, method = job.item, job.method
-    detectors = [(detector.__name__, detector.version) for detector in job.detectors]
-    return [
-        (scope.start, scope.stop),
-        (item.method, method.version, method.model_dump()),
-        (detectors, item.sensitivity) if detectors else None,
-        masks.fingerprint(scope[:1]),
-        masks.fingerprint(padded(frames, *method.context, within=scope)),
-        (item.mask == "alpha", item.invert_mask, item.grow),
-        track and track.name,
+def segment_key(
+    job: OpenItem, algorithms: Algorithms, masks: GivenMasks, frames: range, scope: range | None, shot: range
+) -> str:
+    """Return a hash of the source, settings, masks and algorithms that decide these frames' pixels.
+
+    `scope` is the range of frames that their repair may read, or None if they have no hole. Stored
+    jobs depend on the exact form of this key.
+    """
+    item, repair = job.item, None
+    if scope:
+        detectors = [(kind.capitalize(), version) for kind, version in sorted(algorithms.detectors.items())]
+        repair = [
+            (scope.start, scope.stop),
+            (item.method, algorithms.method, algorithms.parameters),
+            (detectors, item.sensitivity) if detectors else None,
+            masks.fingerprint(scope[:1]),
+            masks.fingerprint(padded(frames, *algorithms.context, within=scope)),
+            (item.mask == "alpha", item.invert_mask, item.grow),
+            track_archive_name(job, algorithms, shot),
+        ]
+    return digest(algorithms.pipeline, job.source, job.target.settings, frames.start, frames.stop, repair)
+
+
+def track_archive_name(job: OpenItem, algorithms: Algorithms, shot: range) -> str | None:
+    """Return the file name of a shot's tracked masks, hashed from what decides them. None without tracks."""
+    outlines = [
+        (
+            track.frame,
+            isinstance(track.outline, Box),
+            zlib.crc32(outline_of(track, job.reel.header).tobytes()),
+        )
+        for track in job.item.track
+        if track.frame in shot
     ]
+    if not outlines:
+        return None
+    return f"{digest(job.source, shot.start, shot.stop, outlines, algorithms.tracker)}.zip"
 
 
 def planning_steps(order: Order, opened: Opened | None = None) -> Generator[Batch, list[Any], PlannedItem]:

@@ -1,19 +1,24 @@
 """Setting a new plan against what earlier runs left: resuming is the plan minus what is done."""
 
 import shutil
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
+from typing import NamedTuple
 
 from vinbatch.job.errors import MediaError
 from vinbatch.job.files import checksum, nearest_existing
-from vinbatch.job.plan import Delivery, Plan, Receipt, Segment
+from vinbatch.job.item import Item
+from vinbatch.job.plan import Algorithms, Delivery, KeptShots, Plan, Receipt, Segment
 from vinbatch.job.workdir import ItemDir, load, save
 from vinbatch.masks.archive import is_intact
 from vinbatch.media.target import Part
 from vinbatch.pipeline.delivery import standing_delivery
 from vinbatch.pipeline.opening import OpenItem
-from vinbatch.pipeline.planning import PlannedItem
+from vinbatch.pipeline.planning import PlannedItem, segment_key
 from vinbatch.pipeline.task import Task, Worker
+from vinbatch.pipeline.versions import algorithms_of_release_1_0, current_algorithms
 
 # Encoded sizes are estimates, so a job is turned away only when it falls well short of them.
 _SURELY_NEEDED = 0.5
@@ -34,23 +39,28 @@ def finished_by(receipt: Receipt, segment: Segment, folder: ItemDir) -> Finished
 
 @dataclass(frozen=True, kw_only=True)
 class ResumeTask(Task):
-    """Stores the plan and returns the segments that need no work, by number."""
+    """Stores the item's plan and finds the segments that earlier runs finished.
+
+    A shot that older algorithms finished is kept, unless `upgrade` is set. One that they left unfinished
+    is repaired again from its start, so that no shot mixes two algorithms.
+    """
 
     kind = "open"
     planned: PlannedItem
+    upgrade: bool = False
 
-    def run(self, worker: Worker) -> dict[int, Finished]:
-        job, plan = self.planned.job, self.planned.plan
-        delivery = standing_delivery(job)
+    def run(self, worker: Worker) -> tuple[PlannedItem, dict[int, Finished]]:
+        """Return the item with any older shots kept, and its finished segments by number."""
+        job, delivery = self.planned.job, standing_delivery(self.planned.job)
+        older = {} if self.upgrade else _find_older_shots(self.planned, lambda: worker.tick(0))
+        while True:
+            plan = _with_older_shots(self.planned.plan, older)
+            done = _find_finished(job, plan, delivery, lambda: worker.tick(0))
+            unfinished = {part.shot for part in plan.segments if part.scope and part.number not in done}
+            if unfinished.isdisjoint(older):
+                break
+            older = {shot: kept for shot, kept in older.items() if shot not in unfinished}
         _adopt(plan, job.folder)
-        # Any output will do as it stands; only an intra-frame one can lend some of its frames.
-        lends = delivery and (job.target.intra_only or delivery.keys == plan.keys)
-        in_output = set(delivery.keys if delivery and lends else ())
-        done = {}
-        for segment in plan.segments:
-            if found := _find(segment, job.folder, in_output=segment.key in in_output):
-                done[segment.number] = found
-            worker.tick(0)
         left = sum(
             len(segment.frames)
             for segment in plan.segments
@@ -58,7 +68,89 @@ class ResumeTask(Task):
         )
         if left and (shortage := space_shortage(job, left)):
             raise MediaError(shortage)
-        return done
+        tracks = {shot: file for shot, file in self.planned.tracks.items() if shot not in older}
+        return PlannedItem(job, plan, tracks), done
+
+
+class _OlderShot(NamedTuple):
+    """A shot as an earlier release planned it."""
+
+    algorithms: Algorithms
+    segments: list[Segment]
+
+
+def _find_older_shots(planned: PlannedItem, tick: Callable[[], None]) -> dict[int, _OlderShot]:
+    """Return, by number, the shots whose stored plan differs from the new one only by older algorithms."""
+    job, plan = planned.job, planned.plan
+    stored = load(job.folder.plan, Plan)
+    if stored is None or _algorithm_settings(stored.item) != _algorithm_settings(job.item):
+        return {}
+    usual = stored.algorithms or algorithms_of_release_1_0(job.item)
+    kept = {shot: group.algorithms for group in stored.kept for shot in group.shots}
+    numbers = {span: number for number, span in enumerate(plan.shots)}
+    new_segments, current, older = _segments_by_shot(plan), current_algorithms(job.item).label, {}
+    with job.masks(tick) as masks:
+        for shot, segments in _segments_by_shot(stored).items():
+            algorithms, span = kept.get(shot, usual), stored.shots[shot]
+            if algorithms.label == current or span not in numbers:
+                continue
+            tick()
+            keys = (
+                segment_key(
+                    job, algorithms, masks, part.frames, part.scope and range(*part.scope), range(*span)
+                )
+                for part in segments
+            )
+            unchanged = all(key == part.key for key, part in zip(keys, segments, strict=True))
+            holes = _frames_with_holes(segments)
+            if unchanged and holes and holes >= _frames_with_holes(new_segments[numbers[span]]):
+                older[numbers[span]] = _OlderShot(algorithms, segments)
+    return older
+
+
+def _algorithm_settings(item: Item) -> object:
+    """Return the settings that choose an item's algorithms and their parameters, for comparison."""
+    return item.method, item.set, set(item.detect)
+
+
+def _segments_by_shot(plan: Plan) -> dict[int, list[Segment]]:
+    """Group a plan's segments by shot number."""
+    return {shot: list(segments) for shot, segments in groupby(plan.segments, lambda part: part.shot)}
+
+
+def _frames_with_holes(segments: list[Segment]) -> set[int]:
+    """Return the frame numbers of those segments that are repaired and not just copied."""
+    return {frame for segment in segments if segment.scope for frame in segment.frames}
+
+
+def _with_older_shots(plan: Plan, older: dict[int, _OlderShot]) -> Plan:
+    """Return the plan with these shots' segments replaced by their older ones, and renumbered."""
+    if not older:
+        return plan
+    segments: list[Segment] = []
+    groups: dict[str, KeptShots] = {}
+    for shot, parts in _segments_by_shot(plan).items():
+        if shot in older:
+            algorithms, parts = older[shot]
+            groups.setdefault(algorithms.label, KeptShots(algorithms=algorithms, shots=[])).shots.append(shot)
+        for part in parts:
+            segments.append(part.model_copy(update={"number": len(segments), "shot": shot}))
+    return plan.model_copy(update={"segments": segments, "kept": list(groups.values())})
+
+
+def _find_finished(
+    job: OpenItem, plan: Plan, delivery: Delivery | None, tick: Callable[[], None]
+) -> dict[int, Finished]:
+    """Return, by number, the segments whose frames are in a segment file or in the existing output."""
+    # An output can be reused whole. Only an intra-frame one can also be reused in part.
+    reusable = delivery and (job.target.intra_only or delivery.keys == plan.keys)
+    in_output = set(delivery.keys if delivery and reusable else ())
+    done = {}
+    for segment in plan.segments:
+        if found := _find(segment, job.folder, in_output=segment.key in in_output):
+            done[segment.number] = found
+        tick()
+    return done
 
 
 def space_shortage(job: OpenItem, frames_to_encode: int) -> str | None:
@@ -105,7 +197,7 @@ def _move(path: Path, to: Path) -> None:
 
 def _find(segment: Segment, folder: ItemDir, *, in_output: bool) -> Finished | None:
     receipt = load(folder.receipt(segment), Receipt)
-    if receipt is None or not folder.timings(segment).exists():
+    if receipt is None or not (folder.timings(segment).exists() or folder.shelved_timings(segment).exists()):
         return None
     if segment.scope and not is_intact(folder.masks(segment)):
         return None

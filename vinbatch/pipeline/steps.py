@@ -4,9 +4,9 @@ from collections.abc import Generator
 from typing import Any
 
 from vinbatch.job.plan import Delivery
-from vinbatch.job.results import ItemResult
+from vinbatch.job.records import ItemResult
 from vinbatch.pipeline import costs
-from vinbatch.pipeline.delivery import finished
+from vinbatch.pipeline.delivery import finished, used_older_algorithms
 from vinbatch.pipeline.opening import Opened
 from vinbatch.pipeline.order import Order
 from vinbatch.pipeline.planning import PlannedItem, planning_steps
@@ -15,15 +15,20 @@ from vinbatch.pipeline.segment import repair_task
 from vinbatch.pipeline.stitching import SaveMasksTask, StitchTask
 from vinbatch.pipeline.task import Batch, Steps
 from vinbatch.pipeline.tracking import TrackTask
+from vinbatch.pipeline.versions import current_algorithms
 
 
-def item_steps(order: Order, opened: Opened | None = None, *, keep_segments: bool = False) -> Steps:
+def item_steps(
+    order: Order, opened: Opened | None = None, *, keep_segments: bool = False, upgrade: bool = False
+) -> Steps:
     """Plan, track, repair and stitch, leaving out whatever an earlier run has finished."""
-    if delivery := finished(order):
+    if (delivery := finished(order)) and not (upgrade and used_older_algorithms(order, delivery)):
         return _result(order, delivery, reused=delivery.frames)
     planned = yield from planning_steps(order, opened)
+    ((planned, done),) = yield Batch(
+        [ResumeTask(planned=planned, upgrade=upgrade)], warnings=planned.plan.warnings
+    )
     job, plan = planned.job, planned.plan
-    (done,) = yield Batch([ResumeTask(planned=planned)])
     reused = sum(len(segment.part.frames) for segment in done.values())
     notes = yield Batch(_track_tasks(planned))
 
@@ -70,6 +75,7 @@ def _deliver(
         frames=plan.frames,
         repaired_frames=sum(segment.repaired_frames for segment in segments),
         warnings=warnings,
+        algorithms=[current_algorithms(job.item).label, *(group.algorithms.label for group in plan.kept)],
     )
     stitch = StitchTask(
         job=job,
@@ -85,6 +91,12 @@ def _deliver(
 
 
 def _result(order: Order, delivery: Delivery, reused: int) -> ItemResult:
+    warnings = list(delivery.warnings)
+    if used_older_algorithms(order, delivery):
+        warnings.append(
+            f"{order.output}: a newer algorithm exists, but shots finished by an earlier release were kept;"
+            " add --upgrade to repair them again"
+        )
     return ItemResult(
         input=str(order.item.input),
         output=str(order.output),
@@ -92,5 +104,5 @@ def _result(order: Order, delivery: Delivery, reused: int) -> ItemResult:
         frames=delivery.frames,
         repaired_frames=delivery.repaired_frames,
         reused_frames=reused,
-        warnings=tuple(delivery.warnings),
+        warnings=tuple(warnings),
     )

@@ -5,8 +5,7 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
-from vinbatch.job.records import Place, TaskKind
-from vinbatch.job.results import ItemResult
+from vinbatch.job.records import ItemResult, TaskKind, WorkerLocation
 from vinbatch.kernels.table import Backend
 
 
@@ -16,7 +15,7 @@ class Worker:
 
     run_id: str
     attempt: int  # counts from 1
-    place: Place
+    place: WorkerLocation
     backend: Backend
     threads: int
     # A sign of life, with the number of output frames finished since the last call. It is cheap,
@@ -46,6 +45,7 @@ class Batch:
 
     tasks: Sequence[Task]
     reused: int = 0
+    warnings: Sequence[str] = ()  # shown to the user before the tasks start
 
 
 # One item's way through the pipeline. It yields batches and is sent each one's results in order.

@@ -1,11 +1,9 @@
 """Following outlined objects through a whole shot, before its segments are repaired."""
 
-import zlib
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from vinbatch.job.files import digest
 from vinbatch.job.item import Box, Track
 from vinbatch.masks.archive import MaskArchive, is_intact, write_archive
 from vinbatch.pipeline.opening import OpenItem, outline_of
@@ -14,24 +12,6 @@ from vinbatch.pipeline.task import Task, Worker
 
 def tracks_in(job: OpenItem, shot: range) -> list[Track]:
     return [track for track in job.item.track if track.frame in shot]
-
-
-def track_file(job: OpenItem, shot: range) -> Path | None:
-    """Return the archive of the shot's tracked masks, named after all that decides them."""
-    tracks = tracks_in(job, shot)
-    if not tracks:
-        return None
-    from vinbatch.masks.tracker import VERSION
-
-    outlines = [
-        (
-            track.frame,
-            isinstance(track.outline, Box),
-            zlib.crc32(outline_of(track, job.reel.header).tobytes()),
-        )
-        for track in tracks
-    ]
-    return job.folder.tracks / f"{digest(job.source, shot.start, shot.stop, outlines, VERSION)}.zip"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -27,18 +27,46 @@ _PLANE_NAMES = {"yuv": ("Y", "Cb", "Cr"), "rgb": ("R", "G", "B"), "grey": ("grey
 
 @dataclass(frozen=True)
 class ItemVerdict:
-    """`fault` is the first thing found wrong. `notes` say what the output's format leaves unproved."""
+    """What `verify` found for one item.
+
+    Attributes:
+        input, output: The paths of the source and the result.
+        frames: The frames in the source.
+        frames_compared: How many were compared sample by sample.
+        fault: The first thing found wrong, or None.
+        notes: What the output's format leaves unproved.
+
+    Example:
+        >>> import vinbatch
+        >>> result = vinbatch.run("reel.mkv", "clean.mkv", box="20,16,10,8", workers=0)
+        >>> item = vinbatch.verify(result.work_dir).items[0]
+        >>> item.frames_compared, item.fault
+        (12, None)
+    """
 
     input: Path
     output: Path | None = None
     frames: int = 0
-    frames_compared: int = 0  # sample by sample
+    frames_compared: int = 0
     fault: str | None = None
     notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Verdict:
+    """What `verify` returns.
+
+    Attributes:
+        ok: Whether no item has a fault.
+        items: One verdict for each item, in the manifest's order.
+
+    Example:
+        >>> import vinbatch
+        >>> result = vinbatch.run("reel.mkv", "clean.mkv", box="20,16,10,8", workers=0)
+        >>> vinbatch.verify(result.work_dir).ok
+        True
+    """
+
     ok: bool
     items: list[ItemVerdict]
 

@@ -1,1 +1,1 @@
-"""The report as text, CSV and HTML."""
+"""Formats a report. `tables.py` makes rows of text, which `html.py` and `text.py` lay out."""
