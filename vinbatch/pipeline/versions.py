@@ -4,7 +4,7 @@ from typing import Any
 
 from vinbatch.job.item import Item
 from vinbatch.job.plan import Algorithms
-from vinbatch.masks.detector import detector_class
+from vinbatch.masks.detect.base import detector_class
 from vinbatch.methods import create_method
 
 # Raise it when the pipeline itself would give other pixels.
