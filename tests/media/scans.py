@@ -1,4 +1,4 @@
-"""DPX files built bit by bit, apart from the code under test."""
+"""DPX, Cineon and TIFF files built bit by bit, apart from the code under test."""
 
 import struct
 
@@ -10,7 +10,7 @@ def noise(depth, components, seed):
     return samples.astype(np.uint8 if depth == 8 else np.uint16)
 
 
-def dpx_file(samples, depth, *, packing=1, order=">", offset=2048, padded=True):
+def dpx_file(samples, depth, *, packing=1, order=">", offset=2048, padded=True, descriptor=None):
     """Return a DPX file of (H, W, components) samples, with every padding bit set."""
     height, width, components = samples.shape
     lines = samples.reshape(height if padded else 1, -1).tolist()
@@ -21,11 +21,37 @@ def dpx_file(samples, depth, *, packing=1, order=">", offset=2048, padded=True):
     struct.pack_into(f"{order}2I8sI", header, 0, 0x53445058, offset, b"V2.0", offset + len(body))
     struct.pack_into(f"{order}I", header, 660, 0xFFFFFFFF)
     struct.pack_into(f"{order}H2I", header, 770, 1, width, height)
-    descriptor = {1: 6, 3: 50, 4: 51}[components]
+    descriptor = descriptor or {1: 6, 3: 50, 4: 51}[components]
     struct.pack_into(f"{order}4B2HI", header, 800, descriptor, 1, 1, depth, packing, 0, offset)
     struct.pack_into(f"{order}f", header, 1724, 23.976)
     struct.pack_into(f"{order}I", header, 1920, 0x01020304)
     return bytes(header) + body
+
+
+def cineon_file(samples, order=">"):
+    """Return a Cineon file of (H, W, 3) 10-bit samples at 18 frames a second, with every padding bit set."""
+    height, width, _ = samples.shape
+    header = bytearray(2048)
+    struct.pack_into(f"{order}2I", header, 0, 0x802A5FD7, 2048)
+    header[193], header[681] = 3, 5
+    for channel in range(3):
+        struct.pack_into(f"{order}3Bx2I", header, 196 + 28 * channel, 0, channel + 1, 10, width, height)
+    struct.pack_into(f"{order}f", header, 1068, 18)
+    return bytes(header) + _line(samples.ravel().tolist(), 10, 1, order, 3)
+
+
+def tiff_file(strips, width, height, *, depth, photometric, rows, subsampling=None):
+    """Return an uncompressed TIFF of three samples a pixel, from the bytes of exactly two strips."""
+    fields = {256: width, 257: height, 258: depth, 259: 1, 262: photometric, 277: 3, 278: rows}
+    entries = {tag: struct.pack("<HIH2x", 3, 1, value) for tag, value in fields.items()}
+    pairs = {
+        273: (256, 256 + len(strips[0])),
+        279: map(len, strips),
+        **({530: subsampling} if subsampling else {}),
+    }
+    entries |= {tag: struct.pack("<HI2H", 3, 2, *values) for tag, values in pairs.items()}
+    directory = b"".join(struct.pack("<H", tag) + entries[tag] for tag in sorted(entries))
+    return (struct.pack("<4sIH", b"II*\0", 8, len(entries)) + directory).ljust(256, b"\0") + b"".join(strips)
 
 
 def _line(values, depth, packing, order, components):

@@ -69,13 +69,6 @@ def test_damage_that_a_decoder_would_hide(tmp_path, name, codec):
         pictures(path, tmp_path)
 
 
-def test_a_change_of_size_names_the_frame(tmp_path):
-    halves = [write_reel(tmp_path / f"{w}.h264", moving_frames(3, w), codec="libx264") for w in (64, 96)]
-    (tmp_path / "a.h264").write_bytes(b"".join(half.read_bytes() for half in halves))
-    with pytest.raises(MediaError, match="frame 3 changes to 96x48"):
-        pictures(tmp_path / "a.h264", tmp_path)
-
-
 @pytest.mark.parametrize(
     ("name", "text"),
     [

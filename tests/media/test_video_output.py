@@ -93,23 +93,10 @@ def test_variable_rate_and_late_start(tmp_path, name, codec):
     assert np.abs(np.int16(read_rgb(source)) - read_rgb(target.path)).mean(axis=(1, 2, 3)).max() < 10
 
 
-def test_joined_recordings_are_refused_before_any_encoding(tmp_path):
-    def announce(container, _):
-        container.container_options["mpegts_flags"] = "initial_discontinuity"
-
-    half = write_reel(
-        tmp_path / "half.ts", moving_frames(40), codec="libx264", audio=["mp2"], prepare=announce
-    )
-    (tmp_path / "a.ts").write_bytes(half.read_bytes() * 2)
-    with pytest.raises(RefusedError, match="its clock starts again at frame 40"):
-        send(tmp_path / "a.ts", tmp_path / "b.mkv", tmp_path)
-    assert not list(tmp_path.glob("*.segment"))
-
-
 def test_a_container_without_times_refuses_variable_rate(tmp_path):
-    source = write_reel(tmp_path / "a.mkv", FRAMES, stamps=[0, 1, 2, 3, 4, 5, 9])
+    source = write_reel(tmp_path / "a.mkv", moving_frames(7, 256, 128), stamps=[0, 1, 2, 3, 4, 5, 9])
     with pytest.raises(RefusedError, match="variable frame rate"):
-        send(source, tmp_path / "b.avi", tmp_path)
+        send(source, tmp_path / "b.mxf", tmp_path)
     assert not list(tmp_path.glob("*.segment"))
 
 

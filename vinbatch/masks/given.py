@@ -158,7 +158,9 @@ class GivenMasks:
         if self._mask:
             with self._lock:
                 return [self._mask.mask(frame) for frame in self._mask.sample_frames()]
-        reel = open_reel(self._item.input, self._cache, fps=self._item.fps)
+        reel = open_reel(
+            self._item.input, self._cache, fps=self._item.fps, allow_truncated=self._item.allow_truncated
+        )
         with closing(reel.read(range(1))) as pictures:
             return [self.from_alpha(picture) for picture in pictures]
 

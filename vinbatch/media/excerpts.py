@@ -13,8 +13,9 @@ _MARGIN = 1 / 16  # of the height, round what was asked for
 
 
 def suits(header: Header) -> bool:
-    """DPX is neither compressed nor subsampled, so it costs little to read twice and crops anywhere."""
-    return header.is_sequence and header.codec == "dpx" and header.raw_bytes >= _LEAST_BYTES
+    """DPX and Cineon cost little to read twice, and can be cropped anywhere unless subsampled."""
+    is_plain = header.codec in ("dpx", "cineon") and header.layout.chroma_shift == (0, 0)
+    return header.is_sequence and is_plain and header.raw_bytes >= _LEAST_BYTES
 
 
 class ExcerptWindow(Window):

@@ -11,6 +11,14 @@ from vinbatch.job.errors import MediaError, VinbatchError
 FAULTS = (av.FFmpegError, OSError, ValueError, struct.error)
 
 
+class UnsupportedFormatError(ValueError):
+    """A file is intact, but of a kind that is not read. `advice` says what to do instead of restoring it."""
+
+    def __init__(self, reason: str, advice: str) -> None:
+        super().__init__(reason)
+        self.advice = advice
+
+
 def cause(error: Exception) -> str:
     """Return an error's reason on one line, without its number or file name."""
     logged = getattr(error, "log", None)
@@ -26,6 +34,7 @@ def reported(subject: str, advice: str, kind: type[VinbatchError] = MediaError) 
     except VinbatchError:
         raise
     except FAULTS as error:
+        advice = error.advice if isinstance(error, UnsupportedFormatError) else advice
         raise kind(f"{subject} ({cause(error)}); {advice}") from error
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from vinbatch.job.geometry import Rect
 from vinbatch.media.layout import Layout
+from vinbatch.media.tags import FrameMetadata
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,7 @@ class Picture:
     layout: Layout
     planes: tuple[np.ndarray, ...]
     alpha: np.ndarray | None = None
+    metadata: FrameMetadata | None = None  # None stands for the header's format and no side data
 
     @property
     def rect(self) -> Rect:

@@ -1,13 +1,20 @@
 """Between FFmpeg's frames and pictures, without changing a sample."""
 
 import re
+import zlib
+from collections.abc import Mapping
 from dataclasses import replace
+from fractions import Fraction
 from functools import cache
 from typing import Literal
 
 import av
 import numpy as np
+from av.packet import PacketSideData, PktSideDataT, packet_sidedata_type_from_literal
+from av.sidedata.sidedata import SideDataContainer
+from av.video.frame import PictureType
 
+from vinbatch.media.faults import UnsupportedFormatError
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
 from vinbatch.media.tags import FULL_RANGE, Tags
@@ -23,6 +30,13 @@ _MATRICES: dict[int, Literal["bt601", "bt709", "bt2020"]] = {
     10: "bt2020",
 }
 _LINEAR_TRANSFER = 8
+# The pixel formats that FFmpeg's PNG decoder gives.
+_PNG_FORMATS = {"rgb24", "rgba", "rgb48be", "rgba64be", "pal8", "gray", "ya8", "gray16be", "ya16be", "monob"}
+_PACKET_SIDE_DATA: dict[str, PktSideDataT] = {
+    "A53_CC": "a53_cc",
+    "ICC_PROFILE": "icc_profile",
+    "STEREO3D": "stereo_3d",
+}
 
 
 @cache
@@ -30,7 +44,10 @@ def storage(pix_fmt: str) -> tuple[Layout, bool]:
     """Return a pixel format's layout, colour tags apart, and whether it has alpha."""
     form = av.VideoFormat(pix_fmt, 64, 64)
     if form.is_bayer or pix_fmt.startswith("xyz") or not form.components:
-        raise ValueError(f"its pixel format, {pix_fmt}, is not supported")
+        raise UnsupportedFormatError(
+            f"its pixel format, {pix_fmt}, is not supported",
+            "convert it to RGB or Y'CbCr, for example as FFV1",
+        )
     if form.has_palette:
         return Layout("rgb"), False
     count, depth = len(form.components), max(8, form.components[0].bits)
@@ -84,11 +101,74 @@ def to_picture(frame: av.VideoFrame, layout: Layout) -> Picture:
     return Picture(layout, tuple(parts[: layout.channels]), alpha)
 
 
-def to_frame(picture: Picture, pix_fmt: str) -> av.VideoFrame:
-    """Return a new frame in a viewable format with the picture's layout."""
+def to_frame(picture: Picture, pix_fmt: str, side_data: Mapping[str, bytes] | None = None) -> av.VideoFrame:
+    """Return a new frame in a viewable format with the picture's layout, and with `side_data` on it."""
     frame = av.VideoFrame(picture.rect.width, picture.rect.height, pix_fmt)
+    if side_data:
+        frame = _blank_frame_with_side_data(frame, side_data)
     for part, samples in zip(_components(frame), (*picture.planes, picture.alpha), strict=False):
         part[...] = samples
+    return frame
+
+
+def read_side_data(frame: av.VideoFrame) -> dict[str, bytes]:
+    """Return a decoded frame's side data by FFmpeg's name for each type, such as "A53_CC"."""
+    found = {}
+    if frame.format.name in _PNG_FORMATS:
+        # PyAV frees the name of a PNG's ICC profile twice, and crashes, so it must never see that profile.
+        if profile := _read_icc_profile_through_png(frame):
+            found["ICC_PROFILE"] = profile
+        frame = filter_frame(frame, ("sidedata", "mode=delete:type=ICC_PROFILE"))
+    # `frame.side_data` would form a reference cycle, which keeps the picture in memory.
+    return found | {data.type.name: bytes(data) for data in SideDataContainer(frame).values()}  # type: ignore[call-arg]
+
+
+def make_filter_graph(width: int, height: int, pix_fmt: str, *filters: tuple[str, str]) -> av.filter.Graph:
+    """Return a single-threaded chain of FFmpeg `filters`, each a name and its arguments, for such frames."""
+    graph = av.filter.Graph()
+    graph.threads = 1
+    source = graph.add_buffer(width=width, height=height, format=pix_fmt, time_base=Fraction(1))
+    graph.link_nodes(source, *(graph.add(*spec) for spec in filters), graph.add("buffersink")).configure()
+    return graph
+
+
+def filter_frame(frame: av.VideoFrame, *filters: tuple[str, str]) -> av.VideoFrame:
+    """Return one frame after it has passed through FFmpeg `filters`, each a name and its arguments."""
+    graph = make_filter_graph(frame.width, frame.height, frame.format.name, *filters)
+    graph.vpush(frame)
+    return graph.vpull()
+
+
+def _read_icc_profile_through_png(frame: av.VideoFrame) -> bytes:
+    """Return a frame's ICC profile, or b"", by encoding one of its pixels as PNG and reading that file."""
+    pixel = filter_frame(frame, ("null", "") if frame.format.name == "monob" else ("crop", "1:1:0:0"))
+    encoder = av.Codec("png", "w").create("video")
+    encoder.width, encoder.height, encoder.pix_fmt = pixel.width, pixel.height, pixel.format.name
+    encoder.thread_count, pixel.pts = 1, None
+    _, found, chunk = b"".join(map(bytes, encoder.encode(pixel) + encoder.encode(None))).partition(b"iCCP")
+    return zlib.decompressobj().decompress(chunk.partition(b"\0")[2][1:]) if found else b""
+
+
+def make_packet_side_data(kind: PktSideDataT, data: bytes) -> PacketSideData:
+    """Return `data` as side data of one kind, ready to be set on a packet."""
+    side_data = PacketSideData(packet_sidedata_type_from_literal(kind), len(data))  # type: ignore[call-arg]
+    side_data.update(data)
+    return side_data
+
+
+def _blank_frame_with_side_data(like: av.VideoFrame, side_data: Mapping[str, bytes]) -> av.VideoFrame:
+    """Return a writable frame of `like`'s size and format that has `side_data`.
+
+    PyAV can put side data on a packet only. A decoder passes it on to its frame, so a raw packet is decoded.
+    """
+    decoder = av.Codec("rawvideo", "r").create("video")
+    decoder.width, decoder.height, decoder.pix_fmt = like.width, like.height, like.format.name
+    packet = av.Packet(sum(plane.buffer_size for plane in like.planes))
+    for kind, data in side_data.items():
+        packet.set_sidedata(make_packet_side_data(_PACKET_SIDE_DATA[kind], data))
+    (frame,) = decoder.decode(packet)
+    frame.make_writable()
+    frame.pict_type = PictureType.NONE  # or encoders would make it a key frame
     return frame
 
 

@@ -1,6 +1,6 @@
 """Choosing an encoder's pixel format and tags, and finding out what it loses."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -15,7 +15,18 @@ from vinbatch.media.faults import FAULTS
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
 from vinbatch.media.reel import Header
-from vinbatch.media.tags import BT601, BT709, FULL_RANGE, LIMITED_RANGE, RGB_MATRIX, UNSPECIFIED, Tags
+from vinbatch.media.segments import Coded
+from vinbatch.media.tags import (
+    BT601,
+    BT709,
+    FULL_RANGE,
+    LIMITED_RANGE,
+    RGB_MATRIX,
+    UNSPECIFIED,
+    FrameFormat,
+    FrameMetadata,
+    Tags,
+)
 
 _LIMITED_ONLY = {"prores", "dnxhd", "dvvideo", "mpeg2video", "v210"}
 
@@ -86,11 +97,20 @@ def refuse_unknown_options(encoder: str, asked: Collection[str]) -> None:
         raise RefusedError(unknown(f"{encoder} option", name, known))
 
 
-def trial_frame(header: Header, recipe: Recipe) -> bytes:
+def trial_frame(header: Header, recipe: Recipe) -> av.Packet:
     """Encode one flat frame."""
-    encoder = Encoder(recipe, header)
-    (coded,) = encoder.encode(0, _trial_picture(header)) + encoder.flush()
-    return bytes(coded.data)
+    (coded,) = encode_trial_frames(header, recipe, [header.frame_format])
+    return cast(av.Packet, coded.data)
+
+
+def encode_trial_frames(header: Header, recipe: Recipe, formats: Sequence[FrameFormat]) -> list[Coded]:
+    """Encode one flat frame in each of `formats`, each with a sample of all the source's side data."""
+    encoder, picture = Encoder(recipe, header), _trial_picture(header)
+    side_data = {extra.kind: extra.sample for extra in header.extras}
+    pictures = (replace(picture, metadata=FrameMetadata(wanted, side_data)) for wanted in formats)
+    return [
+        coded for numbered in enumerate(pictures) for coded in encoder.encode(*numbered)
+    ] + encoder.flush()
 
 
 def _trial_picture(header: Header, noise: np.random.Generator | None = None) -> Picture:

@@ -32,13 +32,21 @@ def probe(path: Path, *, fps: Fraction | None = None) -> Header:
 
 
 def open_reel(
-    path: Path, cache: Path, *, fps: Fraction | None = None, tick: Callable[[], None] = lambda: None
+    path: Path,
+    cache: Path,
+    *,
+    fps: Fraction | None = None,
+    allow_truncated: bool = False,
+    tick: Callable[[], None] = lambda: None,
 ) -> Reel:
-    """Index a source, or reuse its index from the folder `cache`. `tick` is called as a sign of life."""
+    """Index a source, or reuse its index from the folder `cache`. `tick` is called as a sign of life.
+
+    A video that stops early is an error, unless `allow_truncated` asks for the frames that are whole.
+    """
     with reported(f"{path}: cannot be read", _ADVICE):
         if names.is_sequence(path):
             return open_sequence(path, fps, tick)
-        return open_video_reel(probe(path), cache, tick)
+        return open_video_reel(probe(path), cache, tick, allow_truncated=allow_truncated)
 
 
 def exists(path: Path) -> bool:

@@ -1,8 +1,8 @@
 """What the rest of the package knows about an output, whether a video file or an image sequence."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, Protocol
@@ -74,6 +74,20 @@ class Target(ABC):
     @abstractmethod
     def differences(self, reel: Reel, written: Reel) -> Iterator[str]:
         """Describe each way in which the times and the other tracks are not the source's."""
+
+    def read_pairs(
+        self, reel: Reel, written: Reel, warnings: Sequence[str], *, threads: int = 1
+    ) -> Generator[tuple[Picture, Picture], None, None]:
+        """Yield each frame of the source with the same frame of the output, both decoded afresh.
+
+        Between videos this also compares what the decoder reports for each frame, and the lists of tracks.
+        It raises `MediaError` at the first difference that none of `warnings` announces.
+        """
+        with (
+            closing(reel.read(range(reel.frames), threads=threads)) as before,
+            closing(written.read(range(reel.frames), threads=threads)) as after,
+        ):
+            yield from zip(before, after, strict=True)
 
     def leftovers(self, reel: Reel) -> list[str]:
         """Return a warning if files that look like part of the output would be left beside it."""

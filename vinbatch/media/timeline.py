@@ -41,6 +41,15 @@ class Timeline:
         drift = self.seconds() - float(self.start) - np.arange(self.frames) / float(rate)
         return bool(np.abs(drift).max() <= min(max(self.base, Fraction(1, 1000)), 1 / rate / 4))
 
+    def on_grid(self, rate: Fraction, origin: Fraction) -> Timeline | None:
+        """Return these times as whole steps of 1/`rate` after `origin` seconds, or None if they are not."""
+        steps = (self.seconds() - float(origin)) * float(rate)
+        slots = np.rint(steps).astype(np.int64)
+        rounding = min(max(self.base, Fraction(1, 1000)) * rate, Fraction(1, 4))
+        if np.abs(steps - slots).max() > rounding or (np.diff(slots, prepend=-1) < 1).any():
+            return None
+        return Timeline(np.append(slots, slots[-1] + 1), 1 / rate)
+
     def first_difference(self, copy: Timeline, shift: Fraction = Fraction(0)) -> int | None:
         """Return the first frame that `copy`, `shift` seconds earlier, shows at another time."""
         count = min(self.frames, copy.frames)

@@ -61,7 +61,9 @@ def open_item(order: Order, tick: Callable[[], None] = lambda: None) -> Opened:
     """Index the source and refuse whatever does not fit it."""
     item = order.item
     source, request = fingerprint(item.input), order.request_key()
-    reel = open_reel(item.input, order.folder.cache, fps=item.fps, tick=tick)
+    reel = open_reel(
+        item.input, order.folder.cache, fps=item.fps, allow_truncated=item.allow_truncated, tick=tick
+    )
     target = plan_target(reel.header, order.output, codec=item.codec, options=item.codec_option)
     target.check(reel)
     job = OpenItem(item, order.output, order.work, reel, target, source, request)
@@ -75,10 +77,11 @@ def open_item(order: Order, tick: Callable[[], None] = lambda: None) -> Opened:
         everything = range(reel.frames)
         found_later = item.detect or item.mask == "alpha"
         busy = [everything] if found_later else _runs(masks.may_have_holes(everything))
-        warnings = [*target.warnings, *target.leftovers(reel), *masks.warnings]
+        warnings = [*reel.warnings, *target.warnings, *target.leftovers(reel), *masks.warnings]
     cuts = None
     if item.cuts:
         cuts = read_cuts(item.cuts, rate=reel.header.rate, frames=reel.frames, timecode=reel.header.timecode)
+        cuts = sorted({*cuts, *reel.format_boundaries()})
     return Opened(job, busy, cuts, warnings)
 
 

@@ -91,7 +91,7 @@ class Repairer:
         self._tracked = tracked
         self._clock = clock
         fields: Sequence[int | None] = (
-            (0, 1) if self._header.interlaced and self._header.height > 3 else (None,)
+            (0, 1) if job.reel.is_interlaced(scope) and self._header.height > 3 else (None,)
         )
         self._views = [_View(job, window, field, scope, clock) for field in fields]
         sources: list[MaskSource] = [given.hole, *([tracked] if tracked else [])]

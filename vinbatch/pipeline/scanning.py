@@ -29,7 +29,8 @@ class ScanTask(Task):
         if found is None:
             found = Cuts(frames=scan(self.job.reel, self.chunk, worker))
             save(path, found)
-        return found.frames
+        boundaries = (frame for frame in self.job.reel.format_boundaries() if frame in self.chunk)
+        return sorted({*found.frames, *boundaries})
 
 
 def scan(reel: Reel, frames: range, worker: Worker) -> list[int]:

@@ -100,15 +100,19 @@ def _verify_item(folder: ItemDir, source: Path) -> ItemVerdict:
                 f"{output}: is from before the latest run, which has not finished; run the job again"
             )
         with tempfile.TemporaryDirectory(prefix="vinbatch-") as cache:
-            reel = open_reel(source, Path(cache, "source"), fps=plan.item.fps)
+            reel = open_reel(
+                source, Path(cache, "source"), fps=plan.item.fps, allow_truncated=plan.item.allow_truncated
+            )
             target = plan_target(reel.header, output, codec=plan.item.codec, options=plan.item.codec_option)
             written = target.reopen(reel, Path(cache, "output"))
             for fault in _faults_of_form(plan, reel, written, target):
                 raise _Fault(f"{output}: {fault}")
-            compared = _compare_frames(reel, written, target, used_masks(folder, plan))
+            compared = _compare_frames(reel, written, target, used_masks(folder, plan), plan.warnings)
     except (VinbatchError, OSError) as error:
         return replace(verdict, fault=str(error))
-    return replace(verdict, frames_compared=compared, notes=(*_lossy_note(target), *target.warnings))
+    return replace(
+        verdict, frames_compared=compared, notes=(*_lossy_note(target), *reel.warnings, *target.warnings)
+    )
 
 
 def _faults_of_form(plan: Plan, reel: Reel, written: Reel, target: Target) -> Iterator[str]:
@@ -128,14 +132,13 @@ def _faults_of_form(plan: Plan, reel: Reel, written: Reel, target: Target) -> It
     yield from (f"the source's {name} is lost" for name in lost_tags(was, now) if name not in target.lost)
 
 
-def _compare_frames(reel: Reel, written: Reel, target: Target, holes: Iterator[np.ndarray | None]) -> int:
-    """Decode every frame, and return how many could be compared."""
-    frames, compared, threads = range(reel.frames), 0, os.cpu_count() or 1
-    with (
-        closing(reel.read(frames, threads=threads)) as before,
-        closing(written.read(frames, threads=threads)) as after,
-    ):
-        for frame, hole, was, now in zip(frames, holes, before, after, strict=True):
+def _compare_frames(
+    reel: Reel, written: Reel, target: Target, holes: Iterator[np.ndarray | None], warnings: list[str]
+) -> int:
+    """Decode every frame, and return how many could be compared. `warnings` are those that the run gave."""
+    compared, announced = 0, [*warnings, *target.warnings]
+    with closing(target.read_pairs(reel, written, announced, threads=os.cpu_count() or 1)) as pairs:
+        for frame, (hole, (was, now)) in enumerate(zip(holes, pairs, strict=True)):
             if target.lossless or (target.copies and hole is None):
                 if altered := _first_altered(was, now, hole):
                     raise _Fault(f"{target.path}: frame {frame} is altered outside the mask: {altered}")

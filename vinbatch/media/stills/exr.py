@@ -8,6 +8,7 @@ from fractions import Fraction
 
 import OpenEXR
 
+from vinbatch.media.faults import UnsupportedFormatError
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
 from vinbatch.media.reel import check_size
@@ -22,7 +23,7 @@ def check(data: Contents) -> None:
     if magic != _MAGIC:
         raise ValueError("it has no OpenEXR header")
     if flags & _DEEP:
-        raise ValueError("deep OpenEXR is not supported")
+        raise UnsupportedFormatError("deep OpenEXR is not supported", "convert the files to flat OpenEXR")
     table = _after_header(data, 8)
     if flags & _MULTIPART:
         return
@@ -85,7 +86,9 @@ def _colours(channels: dict[str, OpenEXR.Channel]) -> str:
     names = "RGB" if channels.keys() >= set("RGB") else "Y" if "RY" not in channels else ""
     kinds = {channels[name].pixels.dtype.name for name in names if name in channels}
     if kinds not in ({"float16"}, {"float32"}):
-        raise ValueError("it needs channels R, G and B, or Y, all half or all float")
+        raise UnsupportedFormatError(
+            "it needs channels R, G and B, or Y, all half or all float", "convert the files to such channels"
+        )
     return names
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from vinbatch.job.errors import MediaError
 
 FORMATS = {".dpx": "dpx", ".tif": "tiff", ".tiff": "tiff", ".png": "png", ".exr": "exr"}
-FORMATS |= {".jpg": "mjpeg", ".jpeg": "mjpeg"}
+FORMATS |= {".jpg": "mjpeg", ".jpeg": "mjpeg", ".cin": "cineon"}
 _PLACEHOLDER = re.compile(r"(.*)(?:%(\d*)d|(?<!#)(#{2,}|(?<=[._])#(?=\.)))(.*)", re.DOTALL)
 _NUMBERED = re.compile(r"(.*?)([0-9]+)([^0-9]*)", re.DOTALL)
 
@@ -94,7 +94,9 @@ def _pattern_in(folder: Path) -> Pattern:
     if not found and len(images) == 1:
         return parse(folder / images[0])
     if not found:
-        raise MediaError(f"{folder}: holds no numbered DPX, TIFF, PNG, EXR or JPEG files; check the path")
+        raise MediaError(
+            f"{folder}: holds no numbered DPX, Cineon, TIFF, PNG, EXR or JPEG files; check the path"
+        )
     if len(found[0].numbers()) < sum(map(len, widths.values())):
         raise MediaError(f"{folder}: its numbers are padded in more than one way; rename the files alike")
     return found[0]

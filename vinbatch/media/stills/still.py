@@ -39,6 +39,7 @@ class Still:
     timecode: str | None = None
     pixel_aspect: Fraction = Fraction(1)
     orientation: tuple[int, bool] = (0, False)
+    icc_profile: bytes = b""
 
 
 class Format(Protocol):
@@ -98,10 +99,10 @@ def encode_frame(codec: str, frame: av.VideoFrame, options: dict[str, str]) -> b
 def to_still(frame: av.VideoFrame) -> Still:
     tags = Tags(frame.color_range, frame.colorspace, frame.color_primaries, frame.color_trc)
     picture = pixels.to_picture(frame, pixels.tagged_layout(frame.format.name, tags, frame.height))
-    matrix = frame.side_data.get("DISPLAYMATRIX")
-    return Still(
-        picture, tags, orientation=orientation(np.frombuffer(matrix, np.int32)) if matrix else (0, False)
-    )
+    side_data = pixels.read_side_data(frame)
+    matrix = side_data.get("DISPLAYMATRIX")
+    turned = orientation(np.frombuffer(matrix, np.int32)) if matrix else (0, False)
+    return Still(picture, tags, orientation=turned, icc_profile=side_data.get("ICC_PROFILE", b""))
 
 
 def nominal_rate(rate: float) -> Fraction | None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.files import digest, sync
 from vinbatch.media import pixels, recipes, segments
-from vinbatch.media.compare import lost_tags
+from vinbatch.media.compare import describe_lost_changes, lost_extras, lost_tags
 from vinbatch.media.encoder import Encoder, Recipe
 from vinbatch.media.faults import complaints, reported
 from vinbatch.media.picture import Picture
@@ -103,8 +103,8 @@ class SequenceTarget(Target):
         ]
 
     def file_is_altered(self, reel: Reel, frame: int, repaired: Picture | None) -> bool:
-        """Of repaired frames only DPX is held to its bytes: compressors differ between their versions."""
-        if not self.copies or (repaired and self.codec != "dpx"):
+        """Repaired files are compared only if DPX or Cineon: compressors differ between their versions."""
+        if not self.copies or (repaired and self.codec not in ("dpx", "cineon")):
             return False
         source = _source_file(reel, frame).read_bytes()
         expected = image_format(self.codec).patch(source, repaired) if repaired else source
@@ -145,12 +145,18 @@ def plan_sequence(
     recipe, lost = None, []
     lossless = pattern.format != "mjpeg"
     if not (header.is_sequence and header.codec == pattern.format and not options):
+        if pattern.format == "cineon":
+            raise RefusedError(
+                f"{output}: Cineon is written only from Cineon, with no --codec-option; write .dpx"
+            )
         recipes.refuse_unknown_options(pattern.format, options)
         settings = {**_OPTIONS.get(pattern.format, {}), **options}
         recipe = recipes.make_recipe(header, pattern.format, settings, _FORMATS.get(pattern.format))
-        lost = [*lost_tags(header, _trial(header, output, pattern, recipe)), *header.tags.extras]
+        written = _trial(header, output, pattern, recipe)
+        lost = [*lost_tags(header, written), *lost_extras(header, written)]
         dropped = ["file headers"] if header.is_sequence else ["timestamps", *list_tracks(header.path)]
         warnings += [f"the source's {name} cannot be kept" for name in (*lost, *dropped)]
+        warnings += describe_lost_changes(header)
         warnings += recipes.conversion_warnings(header, recipe)
         lossless = lossless and recipe.keeps_samples(header)
     return SequenceTarget(
@@ -159,7 +165,10 @@ def plan_sequence(
         lossless=lossless,
         intra_only=True,
         copies=recipe is None,
-        settings=digest(pattern.format, recipe and (recipe.pix_fmt, dict(recipe.options))),
+        settings=digest(
+            pattern.format,
+            recipe and (recipe.pix_fmt, dict(recipe.options), *recipe.carried_side_data(header)),
+        ),
         warnings=tuple(f"{output}: {warning}" for warning in warnings),
         lost=tuple(lost),
         pattern=pattern,
@@ -192,7 +201,7 @@ def _trial(header: Header, output: Path, pattern: Pattern, recipe: Recipe) -> He
         reported(subject, "choose another format or --codec-option", RefusedError),
     ):
         trial = replace(pattern, folder=Path(folder))
-        trial.file(0).write_bytes(recipes.trial_frame(header, recipe))
+        trial.file(0).write_bytes(bytes(recipes.trial_frame(header, recipe)))
         return sequence_header(output, trial, 0, header.rate)
 
 

@@ -2,6 +2,7 @@
 
 import io
 import mmap
+import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,14 +15,31 @@ from PIL import Image
 from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG, PREDICTOR
 
 from vinbatch.media import pixels
+from vinbatch.media.faults import UnsupportedFormatError
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
 from vinbatch.media.reel import check_size
 from vinbatch.media.stills.still import ORIENTATIONS, Contents, Still, decode_frame, fill, split
+from vinbatch.media.tags import BT601, BT709, BT2020, FULL_RANGE, LIMITED_RANGE, Tags
 
-_FAMILIES: dict[int, Literal["grey", "rgb"]] = {PHOTOMETRIC.MINISBLACK: "grey", PHOTOMETRIC.RGB: "rgb"}
+_FAMILIES: dict[int, Literal["grey", "rgb", "yuv"]] = {
+    PHOTOMETRIC.MINISBLACK: "grey",
+    PHOTOMETRIC.RGB: "rgb",
+    PHOTOMETRIC.YCBCR: "yuv",
+}
 _DEFLATE = (COMPRESSION.ADOBE_DEFLATE, COMPRESSION.DEFLATE)
 _PILLOW: dict[int, str] = {COMPRESSION.LZW: "tiff_lzw", COMPRESSION.PACKBITS: "packbits"}
+_PACKED_DEPTHS = (10, 12, 14)  # stored end to end, highest bit first, with each row starting on a byte
+_SUBSAMPLINGS = {
+    (1, 1),
+    (2, 1),
+    (2, 2),
+    (1, 2),
+    (4, 1),
+    (4, 4),
+}  # pixels for each chroma sample, across and down
+_MATRICES = {2126: BT709, 2125: BT709, 2627: BT2020}  # by red's share of luma, in ten-thousandths
+_ADVICE = "convert the files to uncompressed 16-bit RGB TIFF"
 
 
 def check(data: Contents) -> None:
@@ -30,18 +48,30 @@ def check(data: Contents) -> None:
         if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > len(data):
             raise ValueError("it is cut short")
         whole = page.dtype is not None and page.dtype.itemsize * 8 == page.bitspersample
-        if page.photometric not in _FAMILIES or not whole or page.dtype not in ("u1", "u2", "f2", "f4"):
-            raise ValueError("only grey and RGB TIFF of 8 or 16 bits or floating point is supported")
-        if page.compression not in (COMPRESSION.NONE, *_DEFLATE, *_PILLOW) or page.predictor > 2:
-            raise ValueError("only uncompressed, LZW, Deflate and PackBits TIFF is supported")
+        sized = whole or (page.bitspersample in _PACKED_DEPTHS and page.dtype == "u2")
+        if page.photometric not in _FAMILIES or not sized or page.dtype not in ("u1", "u2", "f2", "f4"):
+            reason = "only grey, RGB and Y'CbCr TIFF of 8 to 16 bits or floating point is supported"
+            raise UnsupportedFormatError(reason, _ADVICE)
+        has_predictor = page.predictor > (1 if _is_packed(page) else 2)
+        if page.compression not in (COMPRESSION.NONE, *_DEFLATE, *_PILLOW) or has_predictor:
+            reason = "only uncompressed, LZW, Deflate and PackBits TIFF is supported"
+            raise UnsupportedFormatError(reason, _ADVICE)
+        if page.photometric == PHOTOMETRIC.YCBCR:
+            is_plain = page.samplesperpixel == 3 and page.planarconfig == PLANARCONFIG.CONTIG
+            depths = (8, 10, 12, 16) if _subsampling(page) in ((1, 1), (2, 1), (2, 2)) else (8,)
+            if not is_plain or _subsampling(page) not in _SUBSAMPLINGS or page.bitspersample not in depths:
+                raise UnsupportedFormatError("this layout of Y'CbCr TIFF is not supported", _ADVICE)
 
 
 def decode(data: bytes) -> Still:
     with _first_page(data) as page:
         samples, is_float = _samples(page, data), page.dtype == "f2" or page.dtype == "f4"
         layout = Layout(_FAMILIES[page.photometric], page.bitspersample, is_float, linear=is_float)
+        picture, tags = (
+            _ycbcr_picture(page, samples) if layout.family == "yuv" else (split(samples, layout), Tags())
+        )
         orientation = ORIENTATIONS.get(page.tags.valueof("Orientation", 1), (0, False))
-        return Still(split(samples, layout), orientation=orientation)
+        return Still(picture, tags, orientation=orientation, icc_profile=page.iccprofile or b"")
 
 
 def patch(data: bytes, picture: Picture) -> bytes:
@@ -49,8 +79,11 @@ def patch(data: bytes, picture: Picture) -> bytes:
     file = io.BytesIO(data)
     with _first_page(data) as page:
         samples = _samples(page, data)
-        fill(samples, picture)
-        blocks = [_compressed(page, block) for block in _blocks(page, samples)]
+        if picture.layout.family == "yuv":
+            _fill_ycbcr_units(page, samples, picture)
+        else:
+            fill(samples, picture)
+        blocks = [_compressed(page, block) for block in _blocks(page, _pad_to_tiles(page, samples))]
         if page.compression == COMPRESSION.NONE:
             offsets = list(page.dataoffsets)
         else:
@@ -73,8 +106,102 @@ def _first_page(data: Contents) -> Iterator[tifffile.TiffPage]:
         raise ValueError("its picture is missing or damaged") from error
 
 
+def _subsampling(page: tifffile.TiffPage) -> tuple[int, int]:
+    """Return how many pixels, across and down, share one chroma sample."""
+    if page.photometric != PHOTOMETRIC.YCBCR:
+        return 1, 1
+    across, down = page.tags.valueof("YCbCrSubSampling", (2, 2))
+    return across, down
+
+
+def _is_packed(page: tifffile.TiffPage) -> bool:
+    """Say whether samples do not fill whole bytes, or are grouped by chroma subsampling."""
+    return page.bitspersample in _PACKED_DEPTHS or _subsampling(page) != (1, 1)
+
+
+def _needs_own_unpacking(page: tifffile.TiffPage) -> bool:
+    """Say whether tifffile and FFmpeg cannot be relied on to give this page's samples as they are stored."""
+    return _is_packed(page) or page.photometric == PHOTOMETRIC.YCBCR
+
+
+def _ycbcr_picture(page: tifffile.TiffPage, units: np.ndarray) -> tuple[Picture, Tags]:
+    """Return the planes and colour tags of Y'CbCr `units`: blocks of luma, each followed by Cb and Cr."""
+    across, down = _subsampling(page)
+    red = page.tags.valueof("YCbCrCoefficients", (299, 1000))
+    black = page.tags.valueof("ReferenceBlackWhite", (0,))[0]
+    matrix = _MATRICES.get(round(10000 * red[0] / (red[1] or 1)), BT601)
+    tags = Tags(LIMITED_RANGE if black else FULL_RANGE, matrix)
+    stored = Layout("yuv", page.bitspersample, chroma_shift=(across.bit_length() - 1, down.bit_length() - 1))
+    layout = pixels.tagged_layout(pixels.planar_format(stored, False), tags, page.imagelength)
+    luma = _luma_blocks(page, units).reshape(len(units) * down, -1)[: page.imagelength, : page.imagewidth]
+    return Picture(layout, (luma, units[..., -2], units[..., -1])), tags
+
+
+def _fill_ycbcr_units(page: tifffile.TiffPage, units: np.ndarray, picture: Picture) -> None:
+    """Write a picture's planes into Y'CbCr `units`, leaving the luma beyond the picture's edge as it is."""
+    blocks = _luma_blocks(page, units)
+    luma = blocks.reshape(len(units) * blocks.shape[1], -1).copy()
+    luma[: page.imagelength, : page.imagewidth], units[..., -2], units[..., -1] = picture.planes
+    blocks[...] = luma.reshape(blocks.shape)
+
+
+def _luma_blocks(page: tifffile.TiffPage, units: np.ndarray) -> np.ndarray:
+    """Return a view of the luma in `units`, indexed by unit row, row in the unit, unit column and column."""
+    across, down = _subsampling(page)
+    return units[..., :-2].reshape(*units.shape[:2], down, across).swapaxes(1, 2)
+
+
+def _unpack_blocks(page: tifffile.TiffPage, data: bytes) -> np.ndarray:
+    """Return (H, W, components) samples, or for Y'CbCr one entry for each unit of luma, Cb and Cr."""
+    across, down = _subsampling(page)
+    height, width = -(-page.imagelength // down), -(-page.imagewidth // across)
+    shape = height, width, page.samplesperpixel + across * down - 1
+    samples = _pad_to_tiles(page, np.zeros(shape, page.dtype))
+    for block, start, size in zip(_blocks(page, samples), page.dataoffsets, page.databytecounts, strict=True):
+        row_bytes = -(-block[0].size * page.bitspersample // 8)
+        raw = _decompress(page, data[start : start + size], len(block), row_bytes)
+        rows = np.frombuffer(raw, np.uint8, len(block) * row_bytes).reshape(len(block), row_bytes)
+        if page.bitspersample in _PACKED_DEPTHS:
+            block[...] = _unpack_bits(rows, page.bitspersample, block[0].size).reshape(block.shape)
+        else:
+            block[...] = rows.view(block.dtype.newbyteorder(page.parent.byteorder)).reshape(block.shape)
+        if page.predictor == PREDICTOR.HORIZONTAL:
+            np.cumsum(block, axis=1, dtype=block.dtype, out=block)
+    return samples[:height, :width]
+
+
+def _decompress(page: tifffile.TiffPage, block: bytes, rows: int, row_bytes: int) -> bytes:
+    """Return the raw bytes of one strip or tile."""
+    if page.compression == COMPRESSION.NONE:
+        return block
+    if page.compression in _DEFLATE:
+        return zlib.decompress(block)
+    # The bytes as the one strip of a grey image, for Pillow to decompress.
+    fields = {256: row_bytes, 257: rows, 258: 8, 259: page.compression, 262: 1, 273: 98, 279: len(block)}
+    entries = b"".join(struct.pack("<2H2I", tag, 4, 1, value) for tag, value in fields.items())
+    wrapped = struct.pack("<4sIH", b"II*\0", 8, len(fields)) + entries + bytes(4) + block
+    with Image.open(io.BytesIO(wrapped), formats=["TIFF"]) as image:
+        return image.tobytes()
+
+
+def _unpack_bits(rows: np.ndarray, depth: int, count: int) -> np.ndarray:
+    """Return the first `count` samples of `depth` bits in each row of bytes."""
+    first, skipped = np.divmod(np.arange(count, dtype=np.uint32) * depth, 8)
+    wide = np.pad(rows, ((0, 0), (0, 2))).astype(np.uint32)
+    windows = (wide[:, :-2] << 16 | wide[:, 1:-1] << 8 | wide[:, 2:]).take(first, axis=1)
+    return windows >> (24 - depth - skipped) & (1 << depth) - 1
+
+
+def _pack_bits(block: np.ndarray, depth: int) -> bytes:
+    """Return a strip or tile as rows of samples of `depth` bits, each row padded to a whole byte."""
+    bits = np.unpackbits(block.astype(">u2", order="C").reshape(len(block), -1, 1).view(np.uint8), axis=2)
+    return np.packbits(bits[..., -depth:].reshape(len(block), -1), axis=1).tobytes()
+
+
 def _samples(page: tifffile.TiffPage, data: bytes) -> np.ndarray:
-    """Return writable (H, W, components) samples."""
+    """Return writable (H, W, components) samples, or for Y'CbCr one entry for each unit."""
+    if _needs_own_unpacking(page):
+        return _unpack_blocks(page, data)
     if page.compression == COMPRESSION.LZW:  # tifffile would need a large further package for it
         frame = decode_frame("tiff", data)
         picture = pixels.to_picture(frame, pixels.storage(frame.format.name)[0])
@@ -83,16 +210,28 @@ def _samples(page: tifffile.TiffPage, data: bytes) -> np.ndarray:
     return separate[0] if len(separate) == 1 else np.moveaxis(separate[..., 0], 0, 2)
 
 
-def _blocks(page: tifffile.TiffPage, samples: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield the strips or tiles in the file's order."""
+def _block_shape(page: tifffile.TiffPage) -> tuple[int, int]:
+    """Return the rows and columns of a strip or tile, counted in pixels or in Y'CbCr units."""
+    across, down = _subsampling(page)
     rows, columns = (
         (page.tilelength, page.tilewidth) if page.is_tiled else (page.rowsperstrip, page.imagewidth)
     )
-    if page.is_tiled:
-        samples = np.pad(samples, ((0, -page.imagelength % rows), (0, -page.imagewidth % columns), (0, 0)))
+    return -(-rows // down), -(-columns // across)
+
+
+def _pad_to_tiles(page: tifffile.TiffPage, samples: np.ndarray) -> np.ndarray:
+    """Return the samples of a tiled page padded with zeros to whole tiles, and any others as they are."""
+    rows, columns = _block_shape(page)
+    margins = (0, -samples.shape[0] % rows), (0, -samples.shape[1] % columns), (0, 0)
+    return np.pad(samples, margins) if page.is_tiled else samples
+
+
+def _blocks(page: tifffile.TiffPage, samples: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield views of the strips or tiles in the file's order. `samples` are padded to whole tiles."""
+    rows, columns = _block_shape(page)
     apart = page.planarconfig == PLANARCONFIG.SEPARATE
     for plane in np.split(samples, samples.shape[2] if apart else 1, axis=2):
-        for top, left in product(range(0, page.imagelength, rows), range(0, page.imagewidth, columns)):
+        for top, left in product(range(0, plane.shape[0], rows), range(0, plane.shape[1], columns)):
             yield plane[top : top + rows, left : left + columns]
 
 
@@ -100,7 +239,10 @@ def _compressed(page: tifffile.TiffPage, block: np.ndarray) -> bytes:
     block = block.view(f"u{block.itemsize}")
     if page.predictor == PREDICTOR.HORIZONTAL:
         block = np.diff(block, axis=1, prepend=block.dtype.type(0))
-    raw = block.astype(block.dtype.newbyteorder(page.parent.byteorder), copy=False).tobytes()
+    if page.bitspersample in _PACKED_DEPTHS:
+        raw = _pack_bits(block, page.bitspersample)
+    else:
+        raw = block.astype(block.dtype.newbyteorder(page.parent.byteorder), copy=False).tobytes()
     if page.compression == COMPRESSION.NONE:
         return raw
     if page.compression in _DEFLATE:

@@ -8,7 +8,7 @@ import av
 
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.spelling import unknown
-from vinbatch.media.encoder import Recipe
+from vinbatch.media.encoder import FIELD_CODING_CODECS, FIELD_CODING_FLAG, X264_BOTTOM_FIRST, Recipe
 from vinbatch.media.faults import FAULTS
 from vinbatch.media.recipes import make_recipe, trial_frame
 from vinbatch.media.reel import Header
@@ -58,8 +58,7 @@ class Sample:
     extradata: bytes
     tag: str
     profile: str
-    opening: bytes  # of the first packet
-    packet_size: int
+    first_packet: bytes
 
 
 def encoder_name(header: Header, muxer: str, codec: str | None) -> str:
@@ -80,11 +79,12 @@ def choose_recipe(
 ) -> tuple[Recipe, bool]:
     """Return the recipe, and whether its packets can be mixed with the source's."""
     codec = av.Codec(encoder, "w").canonical_name
-    if not (header.codec == codec and codec in _MIXABLE):
+    is_converted = header.first_changes().keys() & {"picture size", "pixel format"}
+    if header.codec != codec or codec not in _MIXABLE or is_converted:
         sample = None
     flags = "+global_header" * global_header
-    if header.interlaced and codec in ("prores", "dnxhd", "mpeg2video", "h264", "mpeg4"):
-        flags += "+ildct"
+    if header.interlaced and codec in FIELD_CODING_CODECS:
+        flags += FIELD_CODING_FLAG
     if sample:
         for recipe in _recipes(header, encoder, options, flags, sample):
             if _mixes(header, recipe, sample):
@@ -127,8 +127,8 @@ def _completed(header: Header, encoder: str, codec: str, settings: dict[str, str
         formats = ["gbrp16le", "gbrap16le", "gray16le"]  # version 3 has no floating point
     elif codec == "ffv1" and (header.layout.family, header.layout.depth) == ("rgb", 8):
         formats = ["bgr0", "bgra"]
-    elif encoder == "libx264" and header.tags.field_order in BOTTOM_FIRST:
-        settings["x264-params"] = f"bff=1:{settings.get('x264-params', '')}"
+    elif encoder == "libx264" and header.frame_format.field_order in BOTTOM_FIRST:
+        settings["x264-params"] = X264_BOTTOM_FIRST + settings.get("x264-params", "")
     elif encoder == "libx265":
         settings["x265-params"] = f"log-level=none:pools=1:open-gop=0:{settings.get('x265-params', '')}"
     recipe = make_recipe(header, encoder, settings, formats)
@@ -187,11 +187,11 @@ def _mixes(header: Header, recipe: Recipe, sample: Sample) -> bool:
     if not recipe.keeps_samples(header):
         return False
     if header.codec == "dnxhd":
-        return trial_frame(header, recipe)[_DNX_ID] == sample.opening[_DNX_ID]
+        return bytes(trial_frame(header, recipe))[_DNX_ID] == sample.first_packet[_DNX_ID]
     if header.codec == "mpeg2video":
         return recipe.options["g"] in ("0", "1")
     if header.codec == "rawvideo":  # RGB may be stored upside down, and rows padded
-        return sample.packet_size == len(trial_frame(header, recipe)) and header.layout.family == "yuv"
+        return len(sample.first_packet) == trial_frame(header, recipe).size and header.layout.family == "yuv"
     return header.codec not in _SET_BY_EXTRADATA or context.extradata == sample.extradata
 
 

@@ -1,6 +1,7 @@
 """Noticing, without decoding, that a video file is damaged or cut short."""
 
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import av
@@ -18,8 +19,16 @@ def error(path: Path, frame: int, reason: str) -> MediaError:
     return MediaError(f"{path}: frame {frame} is damaged or missing ({reason}); restore the file from a copy")
 
 
+def truncation_error(path: Path, frames: int, reason: str) -> MediaError:
+    """Return the error for a file that stops after `frames` whole frames, with the way to repair those."""
+    return MediaError(
+        f"{path}: frame {frames} is damaged or missing ({reason}); if the recording stopped there, add "
+        f"--allow-truncated to repair frames 0-{frames - 1}; if a transfer was cut short, copy the file again"
+    )
+
+
 class Inspector:
-    """Sees every packet of the picture track, and raises `ValueError` at the first sign of damage."""
+    """Checks every packet of the picture track. `truncation` says why the file is taken to stop early."""
 
     def __init__(
         self,
@@ -30,24 +39,41 @@ class Inspector:
     ) -> None:
         self._header, self._stream, self._logged = header, stream, logged
         self._format = container.format.name
+        self._file_size = header.path.stat().st_size
         self._packets = self._last_dts = 0
         self._checksummed = False
         self.frames = 0
+        self.truncation = ""
 
-    def see(self, packet: av.Packet) -> None:
-        self._check_log()
-        if packet.is_corrupt:
-            raise ValueError("its packet is incomplete")
-        if self._header.codec == "ffv1":
-            self._check_slices(packet)
-        self._packets += 1
-        self._last_dts = packet.dts or 0
-        self.frames += not packet.is_discard
+    def check_packets(self, source: Iterator[av.Packet]) -> Iterator[av.Packet]:
+        """Yield the whole packets. Raise `ValueError` at damage, unless it is only that the file stops."""
+        try:
+            for packet in source:
+                if self._is_incomplete(packet):
+                    if next(source, None) is not None:
+                        raise ValueError("its packet is incomplete")
+                    self.truncation = "the file ends inside this frame"
+                    return
+                self._check_log()
+                if self._header.codec == "ffv1":
+                    self._check_slices(packet)
+                self._packets += 1
+                self._last_dts = packet.dts or 0
+                self.frames += not packet.is_discard
+                yield packet
+        except av.FFmpegError:
+            if not self._ends_early():
+                raise
+        if self._ends_early() or any("ended prematurely" in text for _, _, text in self._logged):
+            self.truncation = "the file ends early"
+        else:
+            self._check_log()
 
-    def finish(self) -> None:
-        self._check_log()
-        if self._ends_early():
-            raise ValueError("the file ends early")
+    def _is_incomplete(self, packet: av.Packet) -> bool:
+        """Say whether part of a packet is missing. In MPEG-TS, the flag for that also marks a clean join."""
+        if self._format == "dv":  # this demuxer completes a short frame with bytes of the one before
+            return (packet.pos or 0) + packet.size > self._file_size
+        return packet.is_corrupt and self._format not in ("mpegts", "mpeg")
 
     def _check_log(self) -> None:
         """Matroska's demuxer skips damaged clusters, and says so only in the log."""

@@ -2,20 +2,24 @@
 
 from collections.abc import Mapping
 from fractions import Fraction
+from pathlib import Path
 from typing import cast
 
 import av
 from av.container import InputContainer, OutputContainer
-from av.stream import Stream
+from av.stream import Disposition, Stream
 
 from vinbatch.media.encoder import Recipe
 from vinbatch.media.reel import Header
+from vinbatch.media.tags import DV_DATE
 from vinbatch.media.video import matroska
-from vinbatch.media.video.demux import time_base
+from vinbatch.media.video.demux import open_video, packets, time_base
+from vinbatch.media.video.tracks import speaker_labels
 from vinbatch.media.video.wrapping import Wrapping
 
 # Tags that describe the source's container or its coding, and would be untrue of the output.
 _STALE = {"major_brand", "minor_version", "compatible_brands", "encoder", "duration", "vendor_id", "timecode"}
+_STALE |= {"alpha_mode"}
 _STALE_PREFIXES = ("_statistics", "bps", "number_of_")
 
 
@@ -40,6 +44,8 @@ def becomes_subrip(wrapping: Wrapping, stream: Stream) -> bool:
 
 
 def _add_copy(output: OutputContainer, wrapping: Wrapping, stream: Stream) -> Stream:
+    if wrapping.is_matroska and stream.disposition & Disposition.attached_pic:
+        return _attach_cover_art(output, stream)
     if becomes_subrip(wrapping, stream):
         copy = output.add_mux_stream("subrip", time_base=time_base(stream))
     elif wrapping.is_matroska and (hidden := _hidden_lead(stream)):
@@ -49,7 +55,21 @@ def _add_copy(output: OutputContainer, wrapping: Wrapping, stream: Stream) -> St
         copy = output.add_stream_from_template(stream, opaque=True)
     copy.metadata.update(_lasting(stream.metadata))
     copy.disposition = stream.disposition
+    if wrapping.is_matroska and (labels := speaker_labels(stream)):
+        copy.metadata.setdefault("CHANNEL_LAYOUT", labels)  # Matroska has no element for them
     return copy
+
+
+def _attach_cover_art(output: OutputContainer, stream: Stream) -> Stream:
+    """Add a cover image, which FFmpeg presents as a video track of one packet, as a Matroska attachment."""
+    codec = stream.codec_context.codec.canonical_name.replace("mjpeg", "jpeg")
+    tags = {"filename": f"cover.{codec.replace('jpeg', 'jpg')}", "mimetype": f"image/{codec}"}
+    tags |= stream.metadata
+    with open_video(Path(stream.container.name.removeprefix("file:"))) as (container, _):
+        image = bytes(next(packets(container, container.streams[stream.index])))
+    attachment = output.add_attachment(tags["filename"], tags["mimetype"], image)
+    attachment.metadata.update(_lasting(tags))
+    return attachment
 
 
 def _hidden_lead(stream: Stream) -> Fraction:
@@ -73,7 +93,9 @@ def _add_picture_track(
     else:
         video = _add_encoded_track(output, header, recipe)
     video.codec_context.framerate = header.rate
-    if header.states_aspect:
+    if wrapping.aspect_in_frames:
+        video.codec_context.sample_aspect_ratio = Fraction(0)
+    elif header.states_aspect:
         video.codec_context.sample_aspect_ratio = header.pixel_aspect
     if not wrapping.copies and (header.quarter_turns or header.mirrored):
         video.set_display_rotation(90 * header.quarter_turns, hflip=header.mirrored)
@@ -117,6 +139,9 @@ def copy_tags(
         for stream in source.streams.data:
             if "reel_name" in stream.metadata:
                 video.metadata.setdefault("reel_name", stream.metadata["reel_name"])
+    if date := header.extra(DV_DATE):
+        is_matroska = output.format.name in ("matroska", "webm")
+        output.metadata.setdefault("DATE_RECORDED" if is_matroska else "date", date.sample.decode())
     if header.timecode:  # QuickTime and MXF make their timecode tracks from this
         output.metadata["timecode"] = video.metadata["timecode"] = header.timecode
 

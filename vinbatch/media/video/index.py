@@ -1,13 +1,14 @@
-"""A video's index: its packets in file order, and which of them gives each frame."""
+"""A video's index: its packets in file order, which of them gives each frame, and each frame's format."""
 
 from __future__ import annotations
 
+import json
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import dropwhile, islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 import av
@@ -17,17 +18,24 @@ from vinbatch.job.errors import MediaError
 from vinbatch.job.files import atomic
 from vinbatch.media.faults import FAULTS, cause, complaints
 from vinbatch.media.reel import Header
+from vinbatch.media.tags import Extra, FormatChange, FrameFormat
 from vinbatch.media.timeline import Timeline
-from vinbatch.media.video import damage
-from vinbatch.media.video.demux import open_video, packets, start_decoder, time_base
+from vinbatch.media.video import clock, damage
+from vinbatch.media.video.clock import Recording
+from vinbatch.media.video.demux import container_name, open_video, packets, start_decoder, time_base
+from vinbatch.media.video.frame_formats import FormatScanner, complete_formats
 
-VERSION = 1
+VERSION = 2
 NO_TIME = np.iinfo(np.int64).min
 _NUMBERS = ("pts", "dts", "duration", "pos", "mark")
-_PACKET = np.dtype([*((name, "i8") for name in _NUMBERS), ("key", "?"), ("hidden", "?")])
-# Containers that store presentation times, and codecs with one packet per frame in them.
-_TIMED_FORMATS = {"mov", "matroska", "mpegts", "mxf"}
-_PLAIN_CODECS = {"h264", "hevc", "mpeg2video", "av1", "vp9"}
+# "hidden": by an edit list. "restart": the decoder is drained and reset first. "skip": cannot be decoded.
+_FLAGS = ("key", "hidden", "restart", "skip")
+_PACKET = np.dtype([*((name, "i8") for name in _NUMBERS), *((name, "?") for name in _FLAGS)])
+# Containers whose packets are whole and have presentation times, and codecs with one packet per frame.
+_TIMED_FORMATS = {"mov", "matroska", "mxf"}
+_PLAIN_CODECS = {"h264", "hevc"}
+_MPEG2_SEQUENCE_HEADER, _MPEG2_EXTENSION = b"\0\0\1\xb3", b"\0\0\1\xb5"
+_FLAG_LEAD = 3  # packets by which the demuxer's flag for a break in a transport stream may come early
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,19 +43,46 @@ class Index:
     packets: np.ndarray
     shown: np.ndarray  # for each frame, the number of its packet
     timeline: Timeline
+    runs: list[FormatChange]  # the format of frame 0, and of each frame that differs from the one before
+    extras: list[Extra]
+    recordings: list[Recording]  # empty unless the clock jumps
+    truncation: str  # why the file is taken to stop early, or ""
 
     def save(self, file: Path) -> None:
-        base = self.timeline.base.as_integer_ratio()
+        details = {
+            "runs": [(frame, *found) for frame, found in self.runs],
+            "extras": [(kind, frame, sample.hex()) for kind, frame, sample in self.extras],
+            "recordings": self.recordings,
+            "truncation": self.truncation,
+        }
         with atomic(file, durable=False) as partial, partial.open("wb") as handle:
-            np.savez(handle, packets=self.packets, shown=self.shown, stamps=self.timeline.stamps, base=base)
+            np.savez(
+                handle,
+                packets=self.packets,
+                shown=self.shown,
+                stamps=self.timeline.stamps,
+                base=self.timeline.base.as_integer_ratio(),
+                details=np.frombuffer(json.dumps(details, default=str).encode(), np.uint8),
+            )
 
     @classmethod
     def load(cls, file: Path) -> Index | None:
         """Return the stored index, or None if it is missing or damaged."""
         try:
             with file.open("rb") as handle, np.load(handle) as stored:
-                timeline = Timeline(stored["stamps"], Fraction(*stored["base"].tolist()))
-                return cls(stored["packets"], stored["shown"], timeline)
+                details = json.loads(stored["details"].tobytes())
+                return cls(
+                    stored["packets"],
+                    stored["shown"],
+                    Timeline(stored["stamps"], Fraction(*stored["base"].tolist())),
+                    [
+                        FormatChange(frame, FrameFormat._make([*rest, sar and Fraction(sar), tuple(colour)]))
+                        for frame, *rest, sar, colour in details["runs"]
+                    ],
+                    [Extra(kind, frame, bytes.fromhex(sample)) for kind, frame, sample in details["extras"]],
+                    [Recording._make([*rest, Fraction(offset)]) for *rest, offset in details["recordings"]],
+                    details["truncation"],
+                )
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 
@@ -68,9 +103,9 @@ class Index:
         return self.packets["mark"][self.shown] >> 32
 
     def restart(self) -> int | None:
-        """Return the first frame at which the file's clock jumps back by over a second."""
+        """Return the first frame at which a clock that is not a broadcast's jumps back by over a second."""
         stamps = self.packets["pts"][self.shown]
-        if NO_TIME in stamps:
+        if NO_TIME in stamps or self.recordings:
             return None
         jumps = np.flatnonzero(np.diff(stamps) * float(self.timeline.base) < -1)
         return int(jumps[0]) + 1 if len(jumps) else None
@@ -80,81 +115,223 @@ class Index:
 
 
 def build_index(header: Header, tick: Callable[[], None]) -> Index:
-    """Demux the file, and decode it as well if its packets' times do not tell its frames."""
-    table, base, container = _list_packets(header, tick)
-    shown = _frames_by_packets(header, table, container)
-    if shown is None:
-        shown = np.fromiter(_frames_by_decoding(header, tick), np.int64)
-    if not len(shown):
-        raise damage.error(header.path, 0, "the file holds no frame")
-    return Index(table, shown, _timeline(table, shown, base, header.rate))
+    """Demux the file, and decode it as well if its packets do not tell its frames and their formats."""
+    with open_video(header.path) as (_, stream):
+        return _IndexBuilder(header, FormatScanner(header, start_decoder(stream)), tick).build()
 
 
 def decode(
-    decoder: av.VideoCodecContext, numbered: Iterable[tuple[int, av.Packet]]
+    decoder: av.VideoCodecContext, numbered: Iterable[tuple[int, av.Packet]], table: np.ndarray
 ) -> Iterator[av.VideoFrame]:
-    """Yield frames whose `pts` is the number of the packet they came from."""
+    """Yield frames whose `pts` is the number of the packet they came from. `table` is `Index.packets`."""
     for number, packet in numbered:
-        packet.pts = packet.dts = number
-        yield from decoder.decode(packet)
+        if table["restart"][number]:
+            yield from decoder.decode(None)
+            decoder.flush_buffers()
+        if not table["skip"][number]:
+            packet.pts = packet.dts = number
+            yield from decoder.decode(packet)
     yield from decoder.decode(None)
 
 
-def _list_packets(header: Header, tick: Callable[[], None]) -> tuple[np.ndarray, Fraction, str]:
-    rows = []
-    with open_video(header.path) as (container, stream), complaints() as logged:
-        inspector = damage.Inspector(header, container, stream, logged)
-        try:
-            for packet in packets(container, stream):
-                inspector.see(packet)
-                times = _or(packet.pts, NO_TIME), _or(packet.dts, NO_TIME), packet.duration or 0
-                rows.append(
-                    (*times, _or(packet.pos, -1), _mark(packet), packet.is_keyframe, packet.is_discard)
-                )
-                tick()
-            inspector.finish()
-        except FAULTS as error:
-            raise damage.error(header.path, inspector.frames, cause(error)) from error
-        return np.array(rows, _PACKET), time_base(stream), container.format.name.split(",")[0]
+class _IndexBuilder:
+    """The passes over one file that make its index."""
+
+    def __init__(self, header: Header, scanner: FormatScanner, tick: Callable[[], None]) -> None:
+        self._header, self._scanner, self._tick = header, scanner, tick
+        self._truncation = ""
+        self._breaks: list[int] = []  # packets near which a transport stream's continuity counter jumps
+        self._jumps: list[int] = []  # packets that start a joined recording
+
+    def build(self) -> Index:
+        """Run the passes that this file needs, and return its index."""
+        self._list_packets()
+        if not self._table["key"].any():
+            raise damage.error(self._header.path, 0, self._truncation or "the file holds no frame")
+        self._mark_joins()
+        shown = self._frames_from_packets()
+        if shown is None:
+            shown = self._frames_from_decoding()
+        if not len(shown):
+            raise damage.error(self._header.path, 0, self._truncation or "the file holds no frame")
+        recordings, stamps = self._join_clocks(shown)
+        stamps = _mended(stamps, self._step)
+        last = self._table["duration"][shown[-1]] or max(1, round(self._step))
+        timeline = Timeline(np.append(stamps, stamps[-1] + last), self._base)
+        extras = [
+            extra._replace(frame=int(np.argmax(shown == extra.frame)))
+            for extra in self._scanner.extras.values()
+        ]
+        runs = complete_formats(self._header, self._format_runs(shown))
+        return Index(self._table, shown, timeline, runs, extras, recordings, self._truncation)
+
+    def _list_packets(self) -> None:
+        """Fill the table of packets, leaving out a last packet that is incomplete."""
+        rows: list[tuple[int, ...]] = []
+        header, picture_size = self._header, None
+        with open_video(header.path) as (container, stream), complaints() as logged:
+            self._base, self._container = time_base(stream), container_name(container)
+            self._step = 1 / header.rate / self._base  # of one frame, in ticks
+            inspector = damage.Inspector(header, container, stream, logged)
+            try:
+                for packet in inspector.check_packets(packets(container, stream)):
+                    times = _or(packet.pts, NO_TIME), _or(packet.dts, NO_TIME), packet.duration or 0
+                    # FFmpeg's MPEG-2 decoder drops the frame that it holds when its buffers change size.
+                    resized = False
+                    if header.codec == "mpeg2video" and (size := _mpeg2_buffer_size(packet)):
+                        resized, picture_size = picture_size not in (None, size), size
+                    flags = packet.is_keyframe, packet.is_discard, resized, False
+                    self._breaks += [len(rows)] * packet.is_corrupt
+                    self._scanner.add_packet(len(rows), packet)
+                    rows.append((*times, _or(packet.pos, -1), _mark(packet), *flags))
+                    self._tick()
+            except FAULTS as error:
+                raise damage.error(header.path, inspector.frames, cause(error)) from error
+        self._table, self._truncation = np.array(rows, _PACKET), inspector.truncation
+
+    def _mark_joins(self) -> None:
+        """Find where recordings were joined, and skip what comes before each one's first key frame."""
+        table = self._table
+        if self._container in clock.BROADCAST_CONTAINERS:
+            seconds = np.where(table["dts"] == NO_TIME, np.nan, table["dts"] * float(self._base))
+            self._jumps = clock.find_jumps(self._header.path, seconds, self._tick)
+        table["restart"][self._jumps] = True
+        for start, stop in pairwise([0, *self._jumps, len(table)]):
+            table["skip"][start:stop] = ~np.logical_or.accumulate(table["key"][start:stop])
+        starts_afresh = np.append(table["key"] | table["restart"], True)
+        for number in self._breaks:
+            if not starts_afresh[number : number + _FLAG_LEAD + 1].any():
+                raise damage.error(self._header.path, number, "its packet is incomplete")
+
+    def _frames_from_packets(self) -> np.ndarray | None:
+        """Return each frame's packet number if that and the formats are certain without a full decode."""
+        header, table = self._header, self._table
+        visible = np.flatnonzero(~table["hidden"])
+        if header.codec == "ffv1" and table["key"][0]:
+            return visible
+        if header.intra_only and header.codec != "mpeg2video" and table["key"].all():
+            return visible
+        times = table["pts"][visible]
+        plain = self._container in _TIMED_FORMATS and header.codec in _PLAIN_CODECS and not header.interlaced
+        if not plain or NO_TIME in times or len(np.unique(times)) < len(times) or self._scanner.has_user_data:
+            return None
+        shown = visible[np.argsort(times)]
+        # A file cut out of a longer one may open with frames that no decoder can show.
+        opening = [frame.pts for frame in islice(self._decode_all(), 3)]
+        return shown if opening == shown[:3].tolist() and self._key_frames_agree() else None
+
+    def _key_frames_agree(self) -> bool:
+        """Decode the key frames alone, where a new format must begin, and say whether all have one format."""
+        with open_video(self._header.path) as (container, stream):
+            for number, packet in zip(range(len(self._table)), packets(container, stream), strict=False):
+                if packet.is_keyframe:
+                    self._scanner.add_key_packet(number, packet)
+                    self._tick()
+        return self._scanner.is_uniform
+
+    def _frames_from_decoding(self) -> np.ndarray:
+        """Decode every frame, note its format, and return each frame's packet number."""
+        shown = []
+        for frame in self._decode_all():
+            assert frame.pts is not None
+            self._scanner.add_frame(frame.pts, frame)
+            shown.append(frame.pts)
+            self._tick()
+        return np.array(shown, np.int64)
+
+    def _decode_all(self) -> Iterator[av.VideoFrame]:
+        """Yield every whole frame, roughly decoded. A recording's last packet is skipped if it is cut off."""
+        path, table, count = self._header.path, self._table, 0
+        with open_video(path) as (container, stream):
+            decoder = start_decoder(stream)
+            decoder.options = {**decoder.options, "skip_loop_filter": "all", "skip_idct": "all"}
+            source = packets(container, stream)
+            for start, stop in pairwise([0, *self._jumps, len(table)]):
+                may_be_cut = self._container not in _TIMED_FORMATS
+                numbered = zip(range(start, stop), source, strict=False)
+                try:
+                    for frame in self._decode_recording(decoder, numbered, stop - 1 if may_be_cut else None):
+                        yield frame
+                        count += 1
+                except FAULTS as error:
+                    raise damage.error(path, count, cause(error)) from error
+
+    def _decode_recording(
+        self, decoder: av.VideoCodecContext, numbered: Iterator[tuple[int, av.Packet]], last: int | None
+    ) -> Iterator[av.VideoFrame]:
+        """Yield one recording's frames. If packet number `last` proves damaged, mark it to be skipped."""
+        current = None
+
+        def track_number() -> Iterator[tuple[int, av.Packet]]:
+            """Pass the packets on, remembering the number of the one being decoded."""
+            nonlocal current
+            for number, packet in numbered:
+                current = number
+                yield number, packet
+
+        def decode_to_end() -> Iterator[av.VideoFrame]:
+            """Decode, and drain the decoder even if it rejects the last packet."""
+            try:
+                yield from decode(decoder, track_number(), self._table)
+            except av.FFmpegError:
+                if last is None or current != last:
+                    raise
+                self._skip_cut_packet(last)
+                yield from decoder.decode(None)
+
+        for frame in decode_to_end():
+            if frame.pts is None:
+                raise MediaError(f"{self._header.path}: its frames cannot be told apart; convert it to FFV1")
+            if frame.pts == last and frame.is_corrupt:
+                self._skip_cut_packet(frame.pts)
+            else:
+                yield frame
+        decoder.flush_buffers()
+
+    def _skip_cut_packet(self, number: int) -> None:
+        """Mark a packet in which its recording stops, so that readers do not decode it."""
+        self._table["skip"][number] = True
+        if number == len(self._table) - 1:
+            self._truncation = self._truncation or "the file ends inside this frame"
+
+    def _join_clocks(self, shown: np.ndarray) -> tuple[list[Recording], np.ndarray]:
+        """Return the joined recordings, if any, and the frames' times in ticks on one continuous clock."""
+        stamps, base = self._table["pts"][shown], float(self._base)
+        if not self._jumps:
+            return [], stamps
+        owners = np.searchsorted(self._jumps, shown, side="right")
+        parts, recordings = [], []
+        for owner in np.unique(owners):
+            part = stamps[owners == owner]
+            known = np.flatnonzero(part != NO_TIME)
+            late = part[known[0]] - round(int(known[0]) * self._step) if 0 < len(known) < len(part) else 0
+            parts.append(_mended(part, self._step) + late)
+            positions = self._table["pos"][: [0, *self._jumps][owner] + 1]
+            end = float(int(parts[-1][-1]) + self._step) * base
+            recordings.append(Recording(int(positions.max()), int(parts[-1][0]) * base, end))
+        recordings = clock.join_recordings(self._header.path, recordings, self._header.rate, self._tick)
+        offsets = (round(recording.offset / self._base) for recording in recordings)
+        return recordings, np.concatenate([part + ticks for part, ticks in zip(parts, offsets, strict=True)])
+
+    def _format_runs(self, shown: np.ndarray) -> list[FormatChange]:
+        """Return the first frame of each run of frames that state one format."""
+        runs: list[FormatChange] = []
+        for frame, number in enumerate(shown.tolist()):
+            found = self._scanner.formats.get(number)
+            if found and not (runs and found is runs[-1].format):
+                runs.append(FormatChange(frame if runs else 0, found))
+        return runs or [FormatChange(0, self._header.frame_format)]
 
 
-def _frames_by_packets(header: Header, table: np.ndarray, container: str) -> np.ndarray | None:
-    visible = np.flatnonzero(~table["hidden"])
-    if (header.intra_only and table["key"].all()) or (header.codec == "ffv1" and table["key"][0]):
-        return visible
-    times = table["pts"][visible]
-    may_hold_fields = header.interlaced and header.codec != "mpeg2video"
-    plain = container in _TIMED_FORMATS and header.codec in _PLAIN_CODECS and not may_hold_fields
-    if not plain or NO_TIME in times or len(np.unique(times)) < len(times):
+def _mpeg2_buffer_size(packet: av.Packet) -> tuple[int, int, int, int] | None:
+    """Return width, height, macroblock rows and chroma format from an MPEG-2 sequence header, or None."""
+    head = bytes(memoryview(packet)[:256])
+    if not head.startswith(_MPEG2_SEQUENCE_HEADER):
         return None
-    if container == "mpegts" and (np.diff(table["dts"]) < 0).any():  # recordings joined end to end
-        return None
-    shown = visible[np.argsort(times)]
-    # A file cut out of a longer one may open with frames that no decoder can show.
-    opening = np.fromiter(islice(_frames_by_decoding(header, lambda: None), 3), np.int64)
-    return shown if np.array_equal(opening, shown[:3]) else None
-
-
-def _frames_by_decoding(header: Header, tick: Callable[[], None]) -> Iterator[int]:
-    count = 0
-    with open_video(header.path) as (container, stream):
-        numbered = dropwhile(lambda pair: not pair[1].is_keyframe, enumerate(packets(container, stream)))
-        try:
-            for frame in decode(start_decoder(stream), numbered):
-                if frame.pts is None:
-                    raise MediaError(f"{header.path}: its frames cannot be told apart; convert it to FFV1")
-                yield frame.pts
-                count += 1
-                tick()
-        except FAULTS as error:
-            raise damage.error(header.path, count, cause(error)) from error
-
-
-def _timeline(table: np.ndarray, shown: np.ndarray, base: Fraction, rate: Fraction) -> Timeline:
-    """Return the frames' own times, mended only where they are missing or run backwards."""
-    stamps = _mended(table["pts"][shown], 1 / rate / base)
-    last = table["duration"][shown[-1]] or max(1, round(1 / rate / base))
-    return Timeline(np.append(stamps, stamps[-1] + last), base)
+    width, height = divmod(int.from_bytes(head[4:7]), 1 << 12)
+    flags = int.from_bytes(head.partition(_MPEG2_EXTENSION)[2][1:2])
+    rows = -(-height // 16) if flags & 0x08 else 2 * -(-height // 32)  # by progressive_sequence
+    return width, height, rows, flags & 0x06
 
 
 def _mended(stamps: np.ndarray, step: Fraction) -> np.ndarray:

@@ -18,7 +18,8 @@ _DISPLAY_WIDTH, _DISPLAY_HEIGHT, _DISPLAY_UNIT, _UNIT_RATIO = 0x54B0, 0x54BA, 0x
 _SITING_ACROSS, _SITING_DOWN, _MAX_CLL, _MAX_FALL, _MASTERING = 0x55B7, 0x55B8, 0x55BC, 0x55BD, 0x55D0
 _MASTERING_VALUES = (*range(0x55D1, 0x55D9), 0x55DA, 0x55D9)
 _CHROMA_LOCATIONS = {(1, 2): 1, (2, 2): 2, (1, 1): 3, (2, 1): 4}
-_CODEC_DELAY, _TIMESTAMP = 0x56AA, 0xE7
+_CODEC_DELAY, _TIMESTAMP, _NAME = 0x56AA, 0xE7, 0x536E
+_NAME_PADDING = b"~" * 24
 _HEAD_BYTES = 1 << 22
 
 _AddTrack = Callable[[av.container.OutputContainer], object]
@@ -71,8 +72,14 @@ def header_with_delay(stream: av.stream.Stream, seconds: Fraction) -> io.BytesIO
     )
 
 
-def set_display_aspect(path: Path, aspect: Fraction) -> None:
-    """State the first video track's display aspect ratio, in the room that FFmpeg leaves spare."""
+def reserve_room(video: av.VideoStream) -> None:
+    """Pad an output track's name, for `set_display_size` to use up. FFmpeg leaves no spare room in WebM."""
+    video.metadata["title"] = video.metadata.get("title", "") + _NAME_PADDING.decode()
+
+
+def set_display_size(path: Path, width: Fraction, height: int, *, in_pixels: bool) -> None:
+    """State the first video track's display size in a finished file, as pixels or as an exact ratio."""
+    across, down = (round(width), height) if in_pixels else (width / height).as_integer_ratio()
     with path.open("r+b") as file:
         head = file.read(_HEAD_BYTES)
         segment = next(start for name, _, start, _ in _elements(head) if name == _SEGMENT)
@@ -81,10 +88,14 @@ def set_display_aspect(path: Path, aspect: Fraction) -> None:
         entries = [_without(tracks[a:b]) for name, _, a, b in _elements(tracks) if name == _ENTRY]
         first = next(number for number, entry in enumerate(entries) if _find(entry, _VIDEO))
         video = _without(_find(entries[first], _VIDEO), _DISPLAY_WIDTH, _DISPLAY_HEIGHT, _DISPLAY_UNIT)
-        video += _number(_DISPLAY_WIDTH, aspect.numerator) + _number(_DISPLAY_HEIGHT, aspect.denominator)
-        entries[first] = _replaced(entries[first], _VIDEO, video + _number(_DISPLAY_UNIT, _UNIT_RATIO))
+        video += _number(_DISPLAY_WIDTH, across) + _number(_DISPLAY_HEIGHT, down)
+        video += b"" if in_pixels else _number(_DISPLAY_UNIT, _UNIT_RATIO)
+        title = _find(entries[first], _NAME).removesuffix(_NAME_PADDING)
+        entry = _replaced(entries[first], _NAME, title) if title else _without(entries[first], _NAME)
+        entries[first] = _replaced(entry, _VIDEO, video)
+        body = b"".join(_element(_ENTRY, entry) for entry in entries)
         file.seek(start)
-        file.write(_filled(b"".join(_element(_ENTRY, entry) for entry in entries), end - start))
+        file.write(_filled_exactly(body, end - start) if in_pixels else _filled(body, end - start))
 
 
 def _filled(body: bytes, size: int) -> bytes:

@@ -1,9 +1,10 @@
 """Reading any range of a video's frames, exactly as one straight decode gives them."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
-from itertools import chain, islice, takewhile
+from dataclasses import dataclass, replace
+from itertools import chain, islice, pairwise, takewhile
 from pathlib import Path
 
 import av
@@ -11,18 +12,21 @@ import numpy as np
 from av.container import InputContainer
 from av.video.frame import PictureType
 
-from vinbatch.job.errors import MediaError
 from vinbatch.job.files import digest, stamp
 from vinbatch.media import pixels
 from vinbatch.media.faults import FAULTS, cause, reported
 from vinbatch.media.picture import Picture
 from vinbatch.media.reel import Header, Reel
+from vinbatch.media.tags import FormatChange, FrameMetadata
 from vinbatch.media.timeline import Timeline
 from vinbatch.media.video import damage
-from vinbatch.media.video.demux import open_video, packets, start_decoder
+from vinbatch.media.video.demux import container_name, open_video, packets, start_decoder
+from vinbatch.media.video.frame_formats import summarise_in_header
 from vinbatch.media.video.index import NO_TIME, VERSION, Index, build_index, decode
 
 _REORDERING = 64  # no decoder gives a frame this many packets out of turn
+# Frames. Flags that flip faster, as in telecined MPEG-2, do not divide a shot: it is repaired by fields.
+_SHORTEST_RUN = 5
 
 
 @dataclass(frozen=True)
@@ -41,15 +45,61 @@ class VideoReel(Reel):
         index = self.index()
         return index.frame_sizes if index.all_keys else None
 
+    def format_boundaries(self) -> list[int]:
+        if not self.header.changes:
+            return []
+        runs = self.index().runs
+        lengths = np.diff([*(run.frame for run in runs), self.frames])
+        return [
+            new.frame
+            for (old, new), around in zip(pairwise(runs), pairwise(lengths), strict=True)
+            if max(around) >= _SHORTEST_RUN or old.format[:2] != new.format[:2]
+        ]
+
+    def is_interlaced(self, frames: range) -> bool:
+        if not self.header.changes:
+            return self.header.interlaced
+        runs = self.index().runs
+        first, last = (_run_number(runs, frame) for frame in (frames[0], frames[-1]))
+        return any(run.format.interlaced for run in runs[first : last + 1])
+
+    @property
+    def warnings(self) -> list[str]:
+        index, changing = self.index(), self.header.first_changes()
+        notes = [note for name, note in self.header.overruled if name not in changing]
+        if index.recordings:
+            frame = int(np.argmax(index.timeline.seconds() > index.recordings[0].end - 0.001))
+            joined = f"it holds {len(index.recordings)} recordings, the second from frame {frame}"
+            notes.append(f"{joined}; their times are changed so that each follows the one before")
+        if index.truncation:
+            notes.append(f"it stops early ({index.truncation}); the output has frames 0-{self.frames - 1}")
+        return [f"{self.header.path}: {note}" for note in notes]
+
     def read(self, frames: range, *, threads: int = 1) -> Generator[Picture, None, None]:
+        index = self.index()
+        with closing(self.decode(frames, threads=threads, index=index)) as decoded:
+            for number, frame in enumerate(decoded, frames.start):
+                side_data = pixels.read_side_data(frame) if self.header.extras else {}
+                metadata = FrameMetadata(index.runs[_run_number(index.runs, number)].format, side_data)
+                yield replace(self.to_picture(frame), metadata=metadata)
+
+    def decode(
+        self, frames: range, *, threads: int = 1, index: Index | None = None
+    ) -> Generator[av.VideoFrame, None, None]:
+        """Yield `frames` as the decoder gives them. Raises `MediaError` at a damaged or missing frame."""
         if frames and not 0 <= frames.start < frames.stop <= self.frames:
             raise IndexError(f"{frames} is outside the reel's {self.frames} frames")
-        index, number, faults = self.index(), frames.start, []
-        for key in _starting_points(index, frames.start) if frames else ():
+        index, number, faults = index or self.index(), frames.start, []
+        keys = _starting_points(index, frames.start) if frames else []
+        if self.header.codec == "mpeg2video" and self.header.extra("A53_CC"):
+            keys = keys[1:] or keys  # captions of B-frames that a seek skips would be added to the next frame
+        for key in keys:
             try:
                 with closing(self._decode_from(index, key, range(number, frames.stop), threads)) as decoded:
                     for frame in decoded:
-                        yield self._picture(frame, number)
+                        if frame.is_corrupt:
+                            raise damage.error(self.header.path, number, "the decoder had to conceal errors")
+                        yield frame
                         number += 1
             except FAULTS as error:
                 faults.append(cause(error))
@@ -57,6 +107,14 @@ class VideoReel(Reel):
                 break
         if number < frames.stop:
             raise damage.error(self.header.path, number, faults[-1] if faults else "the decoder skips it")
+
+    def to_picture(self, frame: av.VideoFrame) -> Picture:
+        """Return a decoded frame's samples, converted first if its size or pixel format is not frame 0's."""
+        header = self.header
+        same_size = (frame.width, frame.height) == (header.width, header.height)
+        if not same_size or pixels.storage(frame.format.name) != pixels.storage(header.pix_fmt):
+            frame = _convert_to_header_format(frame, header)
+        return pixels.to_picture(frame, header.layout)
 
     def _decode_from(
         self, index: Index, key: int, frames: range, threads: int
@@ -68,7 +126,7 @@ class VideoReel(Reel):
         with self._packets_from(index, key) as (stream, numbered):
             wanted = takewhile(lambda pair: pair[0] <= last and index.holds(*pair), numbered)
             reached = False
-            for frame in decode(start_decoder(stream, threads), wanted):
+            for frame in decode(start_decoder(stream, threads), wanted, index.packets):
                 if frame.pts == key and key and frame.pict_type in (PictureType.P, PictureType.B):
                     return  # the container calls it a key frame, but it is none
                 if frame.pts != shown[number]:
@@ -95,20 +153,10 @@ class VideoReel(Reel):
         with open_video(self.header.path) as (container, stream):
             yield stream, islice(enumerate(packets(container, stream)), key, None)
 
-    def _picture(self, frame: av.VideoFrame, number: int) -> Picture:
-        header = self.header
-        if frame.is_corrupt:
-            raise damage.error(header.path, number, "the decoder had to conceal errors")
-        same_size = (frame.width, frame.height) == (header.width, header.height)
-        if not same_size or pixels.storage(frame.format.name) != pixels.storage(header.pix_fmt):
-            raise MediaError(
-                f"{header.path}: frame {number} changes to {frame.width}x{frame.height} {frame.format.name}; "
-                "split the file there"
-            )
-        return pixels.to_picture(frame, header.layout)
 
-
-def open_video_reel(header: Header, cache: Path, tick: Callable[[], None]) -> VideoReel:
+def open_video_reel(
+    header: Header, cache: Path, tick: Callable[[], None], *, allow_truncated: bool = False
+) -> VideoReel:
     size, modified = stamp(header.path)
     file = cache / f"index-v{VERSION}-{digest(header.path.name, size, modified)}.npz"
     index = Index.load(file)
@@ -116,7 +164,21 @@ def open_video_reel(header: Header, cache: Path, tick: Callable[[], None]) -> Vi
         index = build_index(header, tick)
         with reported(f"{file}: cannot be written", "check the disk, then run the same command again"):
             index.save(file)
+    if index.truncation and not allow_truncated:
+        raise damage.truncation_error(header.path, len(index.shown), index.truncation)
+    header = summarise_in_header(replace(header, truncated=bool(index.truncation)), index.runs, index.extras)
     return VideoReel(header, len(index.shown), size, file)
+
+
+def _run_number(runs: list[FormatChange], frame: int) -> int:
+    """Return the position in `runs` of the run that holds `frame`."""
+    return bisect_right(runs, frame, key=lambda run: run.frame) - 1
+
+
+def _convert_to_header_format(frame: av.VideoFrame, header: Header) -> av.VideoFrame:
+    """Return `frame` at the header's size and pixel format. Interlaced frames are scaled field by field."""
+    scale = f"{header.width}:{header.height}:interl=-1:flags=bicubic+accurate_rnd+bitexact"
+    return pixels.filter_frame(frame, ("scale", scale), ("format", header.pix_fmt))
 
 
 def _starting_points(index: Index, frame: int) -> list[int]:
@@ -138,7 +200,10 @@ def _seek(
     for aim in _backing_off(np.flatnonzero(table["key"][: key + 1])):
         time = table["pts"][aim] if table["pts"][aim] != NO_TIME else table["dts"][aim]
         try:
-            container.seek(int(time), stream=stream)
+            if index.recordings and container_name(container) != "flv":  # a time may occur more than once
+                container.seek(int(table["pos"][: aim + 1].max()), unsupported_byte_offset=True)
+            else:
+                container.seek(int(time), stream=stream)
         except av.FFmpegError:
             return None
         source = packets(container, stream)

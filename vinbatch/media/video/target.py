@@ -3,18 +3,20 @@
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass
-from fractions import Fraction
 from pathlib import Path
 
 from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.files import sync
 from vinbatch.media import segments
 from vinbatch.media.encoder import Encoder
+from vinbatch.media.picture import Picture
 from vinbatch.media.reel import Reel
 from vinbatch.media.segments import Coded
 from vinbatch.media.staging import staging
 from vinbatch.media.target import Part, SegmentWriter, Target, check_parts
-from vinbatch.media.video import tracks
+from vinbatch.media.video import dv, tracks
+from vinbatch.media.video.clock import Recording
+from vinbatch.media.video.comparison import AnnouncedLosses, FrameComparer, compare_containers
 from vinbatch.media.video.demux import open_video, packets
 from vinbatch.media.video.mux import write_file
 from vinbatch.media.video.probe import probe_video
@@ -25,7 +27,6 @@ from vinbatch.media.video.wrapping import Wrapping
 @dataclass(frozen=True)
 class VideoTarget(Target):
     wrapping: Wrapping
-    track_starts: tuple[float, ...]  # in the source, of tracks that this container starts at zero
     flat_frame_bytes: int  # a floor, and exact for codecs of constant rate
 
     def segment_writer(
@@ -43,17 +44,20 @@ class VideoTarget(Target):
         ready: Callable[[], None] = lambda: None,
     ) -> None:
         self.check(reel)
-        timeline = reel.timeline()
-        if self.wrapping.is_quicktime and timeline.base == Fraction(1, 1000):
-            timeline = timeline.unrounded(reel.header.rate)
+        header, timeline = reel.header, self.wrapping.output_timeline(reel.header, reel.timeline())
+        assert timeline is not None
+        shift = self.wrapping.time_shift(header, reel.timeline())
         with (
             staging(self.path, self.path.parent) as stage,
             closing(_stored_frames(reel.header.path, tick)) as source,
+            closing(_stored_frames(reel.header.path, tick)) as originals,
             closing(_stored_frames(self.path, tick)) as earlier,
         ):
             file = stage / "output"
-            frames = self._joined(parts, reel.frames, source, earlier, tick)
-            kept = write_file(file, reel.header, self.wrapping, timeline, frames)
+            frames = self._joined(parts, reel.frames, source, originals, earlier, tick)
+            kept = write_file(
+                file, header, self.wrapping, timeline, frames, shift=shift, recordings=_recordings(reel)
+            )
             self._check_written(file, reel.frames, kept, tick)
             sync(file)
             ready()
@@ -65,16 +69,41 @@ class VideoTarget(Target):
 
     def differences(self, reel: Reel, written: Reel) -> Iterator[str]:
         timeline = reel.timeline()
-        shift = timeline.start if self.wrapping.counts_frames else Fraction(0)
+        shift = self.wrapping.time_shift(reel.header, timeline)
         if (frame := timeline.first_difference(written.timeline(), shift)) is not None:
             was, now = timeline.seconds()[frame], written.timeline().seconds()[frame]
             yield f"frame {frame} is shown at {now:.4f} s, and at {was:.4f} s in the source"
         if not reel.header.is_sequence:
-            yield from tracks.differences(reel.header.path, self.path, self.wrapping.tracks, shift)
+            yield from tracks.differences(
+                reel.header, written.header, self.wrapping.tracks, shift, _recordings(reel)
+            )
             if "chapters" not in self.lost and tracks.chapters(reel.header.path) != tracks.chapters(
                 self.path
             ):
                 yield "the chapters are not the source's"
+
+    def read_pairs(
+        self, reel: Reel, written: Reel, warnings: Sequence[str], *, threads: int = 1
+    ) -> Generator[tuple[Picture, Picture], None, None]:
+        if not (isinstance(reel, VideoReel) and isinstance(written, VideoReel)):
+            yield from super().read_pairs(reel, written, warnings, threads=threads)
+            return
+        source, announced = reel.header.path, AnnouncedLosses(warnings)
+        self._raise_first(compare_containers(source, self.path, announced))
+        comparer = FrameComparer(source, self.path, announced)
+        with (
+            closing(reel.decode(range(reel.frames), threads=threads)) as before,
+            closing(written.decode(range(reel.frames), threads=threads)) as after,
+        ):
+            for number, (was, now) in enumerate(zip(before, after, strict=True)):
+                self._raise_first(comparer.compare(number, was, now))
+                yield reel.to_picture(was), written.to_picture(now)
+        self._raise_first(comparer.finish())
+
+    def _raise_first(self, differences: Iterable[str]) -> None:
+        """Raise the first of `differences`, if there is any, as a fault of this output."""
+        for difference in differences:
+            raise MediaError(f"{self.path}: {difference}")
 
     def bytes_per_frame(self, reel: Reel) -> int:
         if self.copies:
@@ -86,9 +115,10 @@ class VideoTarget(Target):
         if not isinstance(reel, VideoReel):
             return
         index, source = reel.index(), reel.header.path
-        if self.wrapping.counts_frames and not index.timeline.is_steady(reel.header.rate):
+        if self.wrapping.output_timeline(reel.header, index.timeline) is None:
             raise RefusedError(f"{self.path}: cannot hold a variable frame rate; write to .mkv or .mov")
-        if any(abs(start - index.timeline.start) > tracks.IN_STEP for start in self.track_starts):
+        shift = self.wrapping.time_shift(reel.header, index.timeline)
+        if any(abs(start - shift) > tracks.IN_STEP for start in self.wrapping.track_starts):
             raise RefusedError(
                 f"{self.path}: cannot hold sound that starts apart from the picture; write to .mkv"
             )
@@ -102,6 +132,7 @@ class VideoTarget(Target):
         parts: Sequence[Part],
         total: int,
         source: Iterator[Coded],
+        originals: Iterator[Coded],
         earlier: Iterator[Coded],
         tick: Callable[[], None],
     ) -> Iterator[Coded]:
@@ -112,6 +143,8 @@ class VideoTarget(Target):
             else:
                 changed = segments.read(part.origin) if isinstance(part.origin, Path) else ()
                 rest = earlier if part.origin == "output" else source if self.copies else iter(())
+                if self.copies and self.codec == "dvvideo":
+                    changed = _with_source_dv_data(changed, originals)
                 frames = _overlaid(part.frames, changed, rest)
             found = []
             for coded in frames:
@@ -145,6 +178,18 @@ def _stored_frames(path: Path, tick: Callable[[], None]) -> Generator[Coded, Non
         for frame, packet in enumerate(shown):
             tick()
             yield Coded(frame, True, packet)
+
+
+def _recordings(reel: Reel) -> list[Recording]:
+    """Return the recordings that were joined in the source, or nothing if its clock never jumps."""
+    return reel.index().recordings if isinstance(reel, VideoReel) else []
+
+
+def _with_source_dv_data(repaired: Iterable[Coded], source: Iterator[Coded]) -> Iterator[Coded]:
+    """Give repaired DV frames the date, timecode, captions, flags and sound of the source's frames."""
+    for coded in repaired:
+        original = next(other for other in source if other.frame == coded.frame)
+        yield coded._replace(data=dv.replace_picture(memoryview(original.data), memoryview(coded.data)))
 
 
 def _overlaid(frames: range, changed: Iterable[Coded], rest: Iterator[Coded]) -> Iterator[Coded]:

@@ -1,17 +1,21 @@
 """A video file's tracks other than its picture."""
 
 import hashlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
 import av
-from av.stream import Stream
+from av.stream import Disposition, Stream
 
-from vinbatch.media.video.demux import fraction, open_video, opening, packets, time_base
+from vinbatch.media.reel import Header
+from vinbatch.media.video.clock import Recording, RecordingLocator
+from vinbatch.media.video.demux import fraction, open_video, opening, time_base, whole_packets
 
 IN_STEP = 0.002  # seconds; Matroska rounds both a track's delay and its times
+# QuickTime text becomes SubRip in Matroska, and MP4 has one code for all layers of MPEG audio.
+_SAME_CODEC = {"mov_text": "subrip", "mp1": "mp3", "mp2": "mp3"}
 
 
 @dataclass(frozen=True)
@@ -20,11 +24,13 @@ class Track:
     kind: str
     codec: str
     is_timecode: bool
+    speakers: str = ""  # see `speaker_labels`
+    language: str = ""
 
     @property
     def coding(self) -> str:
-        """The codec, with QuickTime text counted as the SubRip that it becomes in Matroska."""
-        return "subrip" if self.codec == "mov_text" else self.codec
+        """The kind and the codec, under one name for codecs that containers report differently."""
+        return f"{self.kind} {_SAME_CODEC.get(self.codec, self.codec)}"
 
     def __str__(self) -> str:
         return f"{self.kind} track {self.index} ({self.codec})"
@@ -57,7 +63,7 @@ def chapters(path: Path) -> list[tuple[int, str]]:
         ]
 
 
-def starts(path: Path, indexes: Collection[int]) -> tuple[float, ...]:
+def track_starts(path: Path, indexes: Collection[int]) -> tuple[float, ...]:
     """Return the time of each track's first packet, in seconds."""
     found: dict[int, float] = {}
     with open_video(path) as (container, _):
@@ -66,14 +72,27 @@ def starts(path: Path, indexes: Collection[int]) -> tuple[float, ...]:
     return tuple(found.values())
 
 
+def speaker_labels(stream: Stream) -> str:
+    """Return a sound track's channel layout, such as "5.1(side)". It is "" if unstated, mono or stereo."""
+    if not isinstance(stream, av.AudioStream) or stream.codec_context is None:
+        return ""
+    name = stream.codec_context.layout.name
+    return "" if name in ("mono", "stereo") or name.endswith(" channels") else name
+
+
 def plain_text(packet: bytes) -> bytes:
     """Return a QuickTime subtitle's text, without its length and styling."""
     return packet[2 : 2 + int.from_bytes(packet[:2])]
 
 
-def differences(source: Path, output: Path, kept: Collection[int], shift: Fraction) -> Iterator[str]:
+def differences(
+    source: Header, output: Header, kept: Collection[int], shift: Fraction, recordings: Sequence[Recording]
+) -> Iterator[str]:
     """Describe how `output`, `shift` seconds earlier, fails to hold the source's `kept` tracks."""
-    expected, found = [track for track in list_tracks(source) if track.index in kept], list_tracks(output)
+    expected, found = (
+        [track for track in list_tracks(source.path) if track.index in kept],
+        list_tracks(output.path),
+    )
     copies = []
     for track in expected:
         copy = next((other for other in found if other.coding == track.coding and other not in copies), None)
@@ -81,23 +100,25 @@ def differences(source: Path, output: Path, kept: Collection[int], shift: Fracti
             yield f"the source's {track} is missing"
             return
         copies.append(copy)
-    for track, was, now in zip(expected, _contents(source, expected), _contents(output, copies), strict=True):
+    before, after = _contents(source, expected, recordings), _contents(output, copies, ())
+    for track, was, now in zip(expected, before, after, strict=True):
         if was.checksum != now.checksum:
             yield f"the source's {track} is altered or incomplete"
-        elif abs(offset := now.start + float(shift) - was.start) > IN_STEP:
+        elif track.kind != "cover art" and abs(offset := now.start + float(shift) - was.start) > IN_STEP:
             yield f"the source's {track} is out of step by {offset:+.3f} s"
 
 
-def _contents(path: Path, tracks: list[Track]) -> list[_Content]:
+def _contents(header: Header, tracks: list[Track], recordings: Sequence[Recording]) -> list[_Content]:
     codecs = {track.index: track.codec for track in tracks}
     hashes = {index: hashlib.sha256() for index in codecs}
     first: dict[int, float] = {}
-    with open_video(path) as (container, _):
-        for packet in packets(container, *(container.streams[index] for index in codecs)):
-            index = packet.stream.index
+    locator = RecordingLocator(recordings)
+    with open_video(header.path) as (container, _):
+        for packet in whole_packets(header, container, *(container.streams[index] for index in codecs)):
+            index, offset = packet.stream.index, locator.offset(packet)
             if payload := _payload(codecs[index], bytes(packet)):
                 hashes[index].update(payload)
-                first.setdefault(index, _seconds(packet))
+                first.setdefault(index, _seconds(packet) + float(offset))
     return [_Content(hashes[index].digest(), first.get(index, 0.0)) for index in codecs]
 
 
@@ -117,4 +138,6 @@ def _track(stream: Stream) -> Track:
     codec = context.codec.canonical_name if context else getattr(stream, "name", None)
     is_timecode = stream.type == "data" and "timecode" in stream.metadata
     label = codec or ("timecode" if is_timecode else stream.metadata.get("handler_name", "unknown"))
-    return Track(stream.index, stream.type, label, is_timecode)
+    kind = "cover art" if stream.disposition & Disposition.attached_pic else stream.type
+    language = (stream.language or "").replace("und", "")
+    return Track(stream.index, kind, label, is_timecode, speaker_labels(stream), language)
