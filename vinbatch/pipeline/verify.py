@@ -1,6 +1,5 @@
 """Proving, by decoding source and output afresh, that nothing but the holes has changed."""
 
-import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing
@@ -11,6 +10,7 @@ import numpy as np
 
 from vinbatch.job.errors import VinbatchError
 from vinbatch.job.plan import Delivery, Plan
+from vinbatch.job.system import usable_cores
 from vinbatch.job.workdir import ItemDir, WorkDir, load
 from vinbatch.media.compare import lost_tags
 from vinbatch.media.layout import Layout
@@ -137,7 +137,7 @@ def _compare_frames(
 ) -> int:
     """Decode every frame, and return how many could be compared. `warnings` are those that the run gave."""
     compared, announced = 0, [*warnings, *target.warnings]
-    with closing(target.read_pairs(reel, written, announced, threads=os.cpu_count() or 1)) as pairs:
+    with closing(target.read_pairs(reel, written, announced, threads=usable_cores())) as pairs:
         for frame, (hole, (was, now)) in enumerate(zip(holes, pairs, strict=True)):
             if target.lossless or (target.copies and hole is None):
                 if altered := _first_altered(was, now, hole):
