@@ -61,6 +61,13 @@ def test_recordings_that_start_and_stop_inside_a_frame_are_joined(tmp_path, code
     assert len(found) > 40 and whole.issuperset(found)
 
 
+def test_sound_that_overlaps_slightly_at_a_join_is_written_to_mp4(tmp_path):
+    parts = [write_broadcast(tmp_path / "a.ts", start).read_bytes() for start in (1, 1.56)]
+    (tmp_path / "a.ts").write_bytes(b"".join(parts))
+    repair_and_verify(tmp_path / "a.ts", tmp_path / "b.mp4")
+    assert read_packets(tmp_path / "b.mp4", "audio") == read_packets(tmp_path / "a.ts", "audio")
+
+
 def test_a_transport_stream_with_a_hole_is_still_damaged(tmp_path):
     path = write_broadcast(tmp_path / "a.ts", 1, count=40, size=(160, 128), audio=())
     with av.open(path) as container:
@@ -133,6 +140,19 @@ def test_a_capture_that_stops_inside_a_frame_is_repaired_up_to_there(tmp_path, n
     assert "restore" not in str(refusal.value)
     assert "the output has frames 0-5" in repair_and_verify(source, tmp_path / "b.mkv", allow_truncated=True)
     assert len(read_packets(tmp_path / "b.mkv")) == 6 and read_packets(tmp_path / "b.mkv", "audio")
+
+
+def test_full_chroma_with_alpha_is_written_to_webm(tmp_path):
+    source = write_reel(tmp_path / "a.mkv", moving_frames(2), pix_fmt="yuva444p")
+    assert "loses the source's chroma resolution" in repair_and_verify(source, tmp_path / "b.webm")
+    assert probe(tmp_path / "b.webm").has_alpha
+
+
+def test_raw_dv_that_changes_from_ntsc_to_pal_is_not_called_cut_short(tmp_path):
+    source = write_dv(tmp_path / "a.dv", [(2, "bff", 1)])
+    pal = write_reel(tmp_path / "pal.avi", moving_frames(2, 720, 576), codec="dvvideo", rate=25)
+    source.write_bytes(source.read_bytes() + b"".join(read_packets(pal)))
+    assert "picture size changes at frame 2" in repair_and_verify(source, tmp_path / "b.mkv")
 
 
 def test_raw_dv_that_stops_inside_a_frame_is_noticed(tmp_path):

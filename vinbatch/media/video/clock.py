@@ -19,6 +19,7 @@ from av.container import InputContainer
 from vinbatch.media.video.demux import container_name, open_video, packets, time_base
 
 BROADCAST_CONTAINERS = {"mpegts", "mpeg", "flv"}
+CLOCK_WRAP = Fraction(2**33, 90000)  # seconds, after which an MPEG clock starts again
 LATEST_KEPT_START = 2  # seconds; muxers start their clocks at up to 1.5 s, and such a start is kept
 _BACKWARD_JUMP, _FORWARD_JUMP = -0.1, 10  # seconds between packets, beyond which the clock has jumped
 _TRACK_SPREAD = 5  # seconds by which other tracks may start before or end after their recording's pictures

@@ -127,6 +127,8 @@ def _completed(header: Header, encoder: str, codec: str, settings: dict[str, str
         formats = ["gbrp16le", "gbrap16le", "gray16le"]  # version 3 has no floating point
     elif codec == "ffv1" and (header.layout.family, header.layout.depth) == ("rgb", 8):
         formats = ["bgr0", "bgra"]
+    elif encoder == "libvpx-vp9" and header.has_alpha:
+        formats = ["yuva420p"]  # players read no other VP9 with alpha
     elif encoder == "libx264" and header.frame_format.field_order in BOTTOM_FIRST:
         settings["x264-params"] = X264_BOTTOM_FIRST + settings.get("x264-params", "")
     elif encoder == "libx265":

@@ -40,7 +40,7 @@ class Inspector:
         self._header, self._stream, self._logged = header, stream, logged
         self._format = container.format.name
         self._file_size = header.path.stat().st_size
-        self._packets = self._last_dts = 0
+        self._packets = self._last_dts = self._dv_end = 0
         self._checksummed = False
         self.frames = 0
         self.truncation = ""
@@ -71,8 +71,11 @@ class Inspector:
 
     def _is_incomplete(self, packet: av.Packet) -> bool:
         """Say whether part of a packet is missing. In MPEG-TS, the flag for that also marks a clean join."""
-        if self._format == "dv":  # this demuxer completes a short frame with bytes of the one before
-            return (packet.pos or 0) + packet.size > self._file_size
+        if self._format == "dv":
+            # This demuxer completes a short frame with bytes of the one before, and its positions are wrong
+            # after a change between NTSC and PAL.
+            self._dv_end = (self._dv_end or packet.pos or 0) + packet.size
+            return self._dv_end > self._file_size
         return packet.is_corrupt and self._format not in ("mpegts", "mpeg")
 
     def _check_log(self) -> None:

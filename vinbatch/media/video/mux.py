@@ -92,8 +92,9 @@ class _Router:
     def _retime(self, packet: av.Packet, stream: Stream, shift: Fraction) -> None:
         """Move a packet `shift` seconds earlier. Muxers reject sound whose time repeats, so that moves on."""
         dts = (packet.dts or 0) - round(shift / time_base(stream))
-        if stream.type == "audio":
-            dts = max(dts, self.latest.get(stream.index, dts - 1) + 1)
+        if isinstance(stream, av.AudioStream) and stream.index in self.latest:
+            one_sample = math.ceil(1 / ((stream.sample_rate or 8000) * time_base(stream)))  # in ticks
+            dts = max(dts, self.latest[stream.index] + one_sample)
         if packet.pts is not None and packet.dts is not None:
             packet.pts, packet.dts = packet.pts + dts - packet.dts, dts
         self.latest[stream.index] = dts

@@ -204,13 +204,13 @@ def _seek(
                 container.seek(int(table["pos"][: aim + 1].max()), unsupported_byte_offset=True)
             else:
                 container.seek(int(time), stream=stream)
-        except av.FFmpegError:
+            source = packets(container, stream)
+            for packet in islice((packet for packet in source if packet.is_keyframe), 4):
+                number = index.number(packet)
+                if number is not None and number <= key:
+                    return islice(enumerate(chain([packet], source), number), key - number, None)
+                if number is not None:
+                    break
+        except av.FFmpegError:  # also when the seek lands inside a frame, as in DV that changes its system
             return None
-        source = packets(container, stream)
-        for packet in islice((packet for packet in source if packet.is_keyframe), 4):
-            number = index.number(packet)
-            if number is not None and number <= key:
-                return islice(enumerate(chain([packet], source), number), key - number, None)
-            if number is not None:
-                break
     return None

@@ -18,6 +18,7 @@ from vinbatch.media.reel import Header
 from vinbatch.media.segments import Coded
 from vinbatch.media.tags import BOTTOM_FIRST, TOP_FIRST
 from vinbatch.media.timeline import Timeline
+from vinbatch.media.video.clock import CLOCK_WRAP
 from vinbatch.media.video.codecs import Sample, choose_recipe, encoder_name
 from vinbatch.media.video.declare import becomes_subrip
 from vinbatch.media.video.demux import container_name, open_video, packets
@@ -68,9 +69,8 @@ def _tried(header: Header, output: Path, trial: "_Trial") -> VideoTarget:
     warnings += recipes.conversion_warnings(header, recipe, wrapping.copies)
     warnings += _compatibility_warnings(header, wrapping)
     if header.clock_start and not wrapping.counts_frames and wrapping.muxer != "mpegts":
-        warnings.append(
-            f"starts at 0 s, where the source's broadcast clock reads {float(header.clock_start):.3f} s"
-        )
+        reading = header.clock_start + (CLOCK_WRAP if header.clock_start < 0 else 0)
+        warnings.append(f"starts at 0 s, where the source's broadcast clock reads {float(reading):.3f} s")
     starts = track_starts(header.path, wrapping.tracks) if wrapping.counts_frames and wrapping.tracks else ()
     encoder = recipe.open(header)
     coding = recipe.encoder, recipe.pix_fmt, dict(recipe.options), (encoder.extradata or b"").hex()
