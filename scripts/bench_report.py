@@ -32,7 +32,7 @@ from vinbatch.job.records import AttemptRecord, WorkerLocation
 from vinbatch.job.workdir import WorkDir, save
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
-from vinbatch.pipeline.splitting import DEFAULT_SEGMENT_FRAMES
+from vinbatch.pipeline.frame_ranges import DEFAULT_SEGMENT_FRAMES
 
 WORKERS = 64
 SEGMENTS_PER_ITEM = 40

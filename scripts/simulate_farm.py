@@ -19,7 +19,7 @@ import pyarrow.parquet as pq
 
 from tests.farm.virtual import VirtualPool, worker
 from vinbatch.job.records import ItemResult
-from vinbatch.pipeline.task import Batch, Steps, Task, Work, Worker
+from vinbatch.pipeline.task import ItemSteps, ItemWork, Task, TaskBatch, TaskContext
 
 LATENCY = 0.002  # seconds, each way
 SPREAD = 0.3  # of the logarithm of a copy's time, and of the scheduler's estimate of it
@@ -33,7 +33,7 @@ class Replayed(Task):
     kind: str  # type: ignore[misc,assignment]
     seconds: float
 
-    def run(self, worker: Worker) -> None:
+    def run(self, worker: TaskContext) -> None:
         """The virtual pool only lets its time pass."""
 
 
@@ -53,12 +53,12 @@ def read_items(work_dir: Path) -> list[list[Stage]]:
     return items
 
 
-def replay(stages: list[Stage], length: int, chance: random.Random) -> Steps:
+def replay(stages: list[Stage], length: int, chance: random.Random) -> ItemSteps:
     """A longer reel has more scans and segments, but a longer opening and stitch."""
     for kind, times in stages:
         lengthened = [each * length for each in times] if kind in ("open", "stitch") else times * length
         varied = [each * chance.lognormvariate(0, SPREAD) for each in lengthened]
-        yield Batch(
+        yield TaskBatch(
             [Replayed(kind=kind, seconds=s, cost=s * chance.lognormvariate(0, SPREAD)) for s in varied]
         )
     return ItemResult("", "", "done")
@@ -66,7 +66,7 @@ def replay(stages: list[Stage], length: int, chance: random.Random) -> Steps:
 
 def simulate(items: list[list[Stage]], reels: int, workers: int, length: int, rate: float) -> VirtualPool:
     copies = enumerate(itertools.islice(itertools.cycle(items), reels))
-    items = [Work(str(n), "", partial(replay, stages, length, random.Random(n))) for n, stages in copies]
+    items = [ItemWork(str(n), "", partial(replay, stages, length, random.Random(n))) for n, stages in copies]
     slots = [worker(number, node=str(number // CORES_PER_NODE)) for number in range(workers)]
     pool = VirtualPool(items, slots, seconds=lambda task: task.seconds, latency=LATENCY, handling=1 / rate)
     pool.run()

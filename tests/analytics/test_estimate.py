@@ -8,7 +8,7 @@ from pytest import approx
 from tests.analytics.jobs import Job
 from tests.reels import moving_frames, write_reel
 from vinbatch.analytics.estimate import simulate_wall_seconds
-from vinbatch.pipeline.sampling import Mark, split_time
+from vinbatch.pipeline.sampling import Checkpoint, split_time
 
 _BATCHES = st.lists(st.lists(st.floats(0, 100), max_size=5), max_size=4)
 
@@ -48,8 +48,8 @@ def test_packing_stays_within_grahams_bounds(items, workers):
 
 @pytest.mark.parametrize(("ahead_at_first", "ahead_at_last"), [(18, 18), (23, 18), (4, 9)])
 def test_a_short_sample_tells_written_frames_from_their_context(ahead_at_first, ahead_at_last):
-    first = Mark(0.5 + 0.3 * ahead_at_first, 1, ahead_at_first)
-    last = Mark(6 * 0.5 + 0.3 * ahead_at_last, 6, ahead_at_last)
+    first = Checkpoint(0.5 + 0.3 * ahead_at_first, 1, ahead_at_first)
+    last = Checkpoint(6 * 0.5 + 0.3 * ahead_at_last, 6, ahead_at_last)
     assert split_time(first, last) == approx((0.5, 0.3))
 
 

@@ -11,28 +11,28 @@ from vinbatch.farm.progress import RunObserver
 from vinbatch.job.options import RunOptions
 from vinbatch.job.records import ItemResult
 from vinbatch.job.workdir import WorkDir
-from vinbatch.pipeline.task import Batch, Task, Work
+from vinbatch.pipeline.task import ItemWork, Task, TaskBatch
 
 
 @dataclass(frozen=True, kw_only=True)
 class Segment(Task):
-    """Returns the worker it was given, without the parts that cannot be pickled."""
+    """Returns the context it was given, without the parts that cannot be pickled."""
 
     kind = "repair"
     segment: int = 0
     frames: int = 10
 
-    def run(self, worker):
-        self.act(worker)
-        worker.tick(self.frames)
+    def run(self, context):
+        self.act(context)
+        context.tick(self.frames)
         return {
             "segment": self.segment,
-            "attempt": worker.attempt,
-            "threads": worker.threads,
-            **vars(worker.place),
+            "attempt": context.attempt,
+            "threads": context.threads,
+            **vars(context.place),
         }
 
-    def act(self, worker):
+    def act(self, context):
         pass
 
 
@@ -41,9 +41,9 @@ class Raising(Segment):
     error: Exception
     times: int = 1000
 
-    def act(self, worker):
-        if worker.attempt <= self.times:
-            worker.tick(3)
+    def act(self, context):
+        if context.attempt <= self.times:
+            context.tick(3)
             raise self.error
 
 
@@ -54,8 +54,8 @@ class Signalling(Segment):
     number: int = signal.SIGKILL
     times: int = 1000
 
-    def act(self, worker):
-        if worker.attempt <= self.times:
+    def act(self, context):
+        if context.attempt <= self.times:
             os.kill(os.getpid(), self.number)
 
 
@@ -65,10 +65,10 @@ class Held(Segment):
 
     folder: Path
 
-    def act(self, worker):
+    def act(self, context):
         (self.folder / f"started-{self.segment}-{os.getpid()}").touch()
         while not (self.folder / "go").exists():
-            worker.tick(0)
+            context.tick(0)
             time.sleep(0.01)
         (self.folder / f"finished-{self.segment}").touch()
 
@@ -78,12 +78,12 @@ def item(name, *batches, results=None):
 
     def steps():
         for batch in batches:
-            returned = yield batch if isinstance(batch, Batch) else Batch(batch)
+            returned = yield batch if isinstance(batch, TaskBatch) else TaskBatch(batch)
             if results is not None:
                 results.extend(returned)
         return ItemResult(name, f"{name}.out", "done")
 
-    return Work(name, f"{name}.out", steps)
+    return ItemWork(name, f"{name}.out", steps)
 
 
 class Recorder(RunObserver):

@@ -16,12 +16,12 @@ from vinbatch.job.options import RunOptions
 from vinbatch.job.plan import Progress
 from vinbatch.job.system import usable_cores
 from vinbatch.job.workdir import load
-from vinbatch.pipeline.task import Batch, Work
+from vinbatch.pipeline.task import ItemWork, TaskBatch
 
 
 def test_tasks_get_every_core_and_are_recorded(tmp_path):
     results, observer, threads = [], Recorder(), cv2.getNumThreads()
-    batch = Batch([Segment(), Raising(segment=1, error=KeyError("x"), times=1)], reused=5)
+    batch = TaskBatch([Segment(), Raising(segment=1, error=KeyError("x"), times=1)], reused=5)
     run(tmp_path, [item("a", [], batch, results=results)], observer, workers=0, backend="cpu")
     assert [(result["attempt"], result["threads"]) for result in results] == [
         (n, usable_cores()) for n in (1, 2)
@@ -50,10 +50,10 @@ def test_an_exception_ends_its_own_item(tmp_path, error, status, message):
 
 def test_an_exception_between_batches_ends_its_own_item(tmp_path):
     def steps():
-        yield Batch([Segment()])
+        yield TaskBatch([Segment()])
         raise MediaError("gone")
 
-    results = run(tmp_path, [Work("a", "", steps), item("b")], workers=0)
+    results = run(tmp_path, [ItemWork("a", "", steps), item("b")], workers=0)
     assert [(result.status, result.error) for result in results] == [("failed", "a: gone"), ("done", None)]
 
 

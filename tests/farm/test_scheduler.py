@@ -11,7 +11,7 @@ from tests.farm.tasks import Recorder, Segment, item
 from tests.farm.virtual import VirtualPool, slots, worker
 from vinbatch.farm.failures import Failure
 from vinbatch.job.records import ItemResult
-from vinbatch.pipeline.task import Batch, Work
+from vinbatch.pipeline.task import ItemWork, TaskBatch
 
 CRASH = Failure("transient", "it crashed")
 NO_MEMORY = Failure("device", "the GPU is out of memory")
@@ -56,7 +56,7 @@ def test_the_first_reel_finishes_before_later_ones_are_opened():
             opened_at_first_end.extend(opened)
         return result
 
-    items = [Work(str(number), "", lambda number=number: steps(number)) for number in range(1000)]
+    items = [ItemWork(str(number), "", lambda number=number: steps(number)) for number in range(1000)]
     assert {result.status for result in VirtualPool(items, slots(4)).run()} == {"done"}
     assert 0 < len(opened_at_first_end) <= 8
 
@@ -157,7 +157,7 @@ def test_the_frames_of_an_item_finished_before_count_as_reused():
         return ItemResult("a", "", "done", frames=7, reused_frames=7)
 
     observer = Recorder()
-    VirtualPool([Work("a", "", steps)], [], observer=observer).run()
+    VirtualPool([ItemWork("a", "", steps)], [], observer=observer).run()
     assert observer.counts == [(7, 7)]
 
 
@@ -204,7 +204,7 @@ tasks = st.tuples(st.sampled_from([0.01, 1, 7]), st.integers(0, 3))  # cost, and
 @given(st.lists(st.lists(st.lists(tasks, max_size=9), max_size=3), max_size=5), st.integers(1, 4))
 def test_every_task_is_done_once_or_its_item_fails(job, workers):
     def batch(described):
-        return Batch([Segment(cost=cost, segment=failures) for cost, failures in described], reused=5)
+        return TaskBatch([Segment(cost=cost, segment=failures) for cost, failures in described], reused=5)
 
     items, observer = [item(str(n), *map(batch, batches)) for n, batches in enumerate(job)], Recorder()
     pool = VirtualPool(

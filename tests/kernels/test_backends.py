@@ -11,7 +11,7 @@ import pytest
 from tests.emulator import emulated_gpu, gpu_environment
 from tests.emulator.device import FAIL_AFTER, NAME
 from tests.kernels.parity import assert_parity
-from vinbatch.cli.doctor import doctor
+from vinbatch.cli.installation import doctor
 from vinbatch.job.errors import DeviceError, RefusedError
 from vinbatch.kernels import backends
 from vinbatch.kernels.backends import check_backend, run_self_test
@@ -61,7 +61,9 @@ def test_auto_leaves_a_gpu_that_fails_its_check_with_a_warning(tmp_path):
 
 
 def test_doctor_checks_a_gpu_against_the_cpu(tmp_path):
-    result = python("from vinbatch.cli.doctor import doctor; doctor(json=True)", **gpu_environment(tmp_path))
+    result = python(
+        "from vinbatch.cli.installation import doctor; doctor(json=True)", **gpu_environment(tmp_path)
+    )
     found = json.loads(result.stdout)
     assert found["codecs"]["FFV1"] == {"read": True, "write": True}
     assert [found[part]["status"] for part in ("ray", "cpu", "gpu")] == ["ok"] * 3

@@ -9,8 +9,8 @@ import pytest
 from tests.emulator import SITE, emulated_gpu, gpu_environment
 from tests.emulator.device import FAIL_AFTER, NAME
 from tests.pipeline.jobs import BOX, Job, same_pixels
-from vinbatch.farm.environment import environment
-from vinbatch.farm.local import embedded_ray
+from vinbatch.farm.ray.local import embedded_ray
+from vinbatch.job.system import temporary_environment
 from vinbatch.kernels.backends import check_backend
 
 
@@ -28,7 +28,7 @@ def jobs(tmp_path):
 @contextmanager
 def ray_with_a_gpu(folder, **variables):
     with (
-        environment(gpu_environment(folder) | variables),
+        temporary_environment(gpu_environment(folder) | variables),
         mock.patch("sys.path", [str(SITE), *sys.path]),  # Ray's workers take this, not PYTHONPATH
         embedded_ray(num_cpus=2, num_gpus=1),
     ):

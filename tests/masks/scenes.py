@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from vinbatch.job.clock import Clock
+from vinbatch.job.timer import StageTimer
 from vinbatch.kernels.table import CPU
 from vinbatch.masks.detect.base import detector_class
 from vinbatch.masks.tracker import follow
@@ -55,7 +55,7 @@ def detect(kind, frames, *, wanted=None, first=0, sensitivity=0.5, layout=None):
     wanted, context = wanted or shot, detector_type.context
     given = range(max(wanted.start - context, shot.start), min(wanted.stop + context, shot.stop))
     window = Window((picture(frames[frame - first], layout) for frame in given), given)
-    flows = PairFlows(window, Clock())
+    flows = PairFlows(window, StageTimer())
     detector = detector_type(window, flows, shot, sensitivity)
     masks = []
     for frame in wanted:

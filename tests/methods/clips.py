@@ -7,7 +7,7 @@ from vinbatch.kernels.table import CPU
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
 from vinbatch.methods.base import Clip
-from vinbatch.pipeline.paste import cut_stencil, paste
+from vinbatch.pipeline.paste import make_write_mask, paste
 
 RGB = Layout("rgb")
 
@@ -51,7 +51,7 @@ def repair_pictures(method, pictures, holes, *, wanted=None, backend=CPU):
     shot, layout = range(len(pictures)), pictures[0].layout
     wanted, (before, after) = wanted or shot, method.context
     frames = range(max(0, wanted.start - before), min(shot.stop, wanted.stop + after))
-    stencils = [cut_stencil(hole.copy(), layout) for hole in holes]
+    stencils = [make_write_mask(hole.copy(), layout) for hole in holes]
     unknown = [stencil and stencil.unknown for stencil in stencils]
     for array in [*(plane for picture in pictures for plane in picture.planes), *unknown]:
         if array is not None:

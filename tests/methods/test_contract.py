@@ -12,7 +12,7 @@ from tests.methods.clips import RGB, box, pan, picture_of, repair_pictures, run_
 from vinbatch.media.layout import Layout
 from vinbatch.methods import METHODS, create_method
 from vinbatch.methods.base import Context, Fill, Method, Repair
-from vinbatch.pipeline.paste import cut_stencil
+from vinbatch.pipeline.paste import make_write_mask
 
 SHAPE = (3, 40, 52)
 LAYOUTS = {
@@ -110,12 +110,12 @@ def test_a_method_that_writes_to_its_source_is_caught():
 
 
 def test_one_chroma_sample_pasted_outside_the_hole_is_caught(monkeypatch):
-    def leaky_stencil(hole, layout):
-        stencil = cut_stencil(hole, layout)
+    def leaky_write_mask(hole, layout):
+        stencil = make_write_mask(hole, layout)
         stencil.chroma[0, 0] = True
         return stencil
 
-    monkeypatch.setattr("tests.methods.clips.cut_stencil", leaky_stencil)
+    monkeypatch.setattr("tests.methods.clips.make_write_mask", leaky_write_mask)
     with pytest.raises(AssertionError, match="outside the hole"):
         assert_only_the_hole_changes(GreyFill(), LAYOUTS["yuv420p10"])
 

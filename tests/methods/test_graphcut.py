@@ -7,7 +7,7 @@ import pytest
 
 from tests.methods.clips import RGB, box, pan, picture_of, run_method
 from tests.methods.scores import psnr
-from vinbatch.job.clock import Clock
+from vinbatch.job.timer import StageTimer
 from vinbatch.masks.moving import Moving
 from vinbatch.media.window import Window
 from vinbatch.methods.graphcut import GraphCut
@@ -67,7 +67,7 @@ def test_what_passes_in_a_few_frames_is_not_copied():
 def moving(frames):
     shot = range(len(frames))
     pictures = Window((picture_of(frame, RGB) for frame in frames), shot)
-    detector = Moving(pictures, PairFlows(pictures, Clock()), shot, 0.5)
+    detector = Moving(pictures, PairFlows(pictures, StageTimer()), shot, 0.5)
     return np.stack([detector.find(frame) for frame in shot])
 
 

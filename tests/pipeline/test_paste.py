@@ -6,7 +6,7 @@ from vinbatch.job.geometry import Rect
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
 from vinbatch.methods.base import Fill
-from vinbatch.pipeline.paste import cut_stencil, paste
+from vinbatch.pipeline.paste import make_write_mask, paste
 
 
 @st.composite
@@ -33,7 +33,7 @@ def test_a_pictures_own_canvas_pastes_back_exactly(case, left, top):
     picture, hole, _ = case
     rect = Rect(min(left, picture.rect.right - 1), top, *picture.rect[2:])
     after = picture.copy()
-    if stencil := cut_stencil(hole, picture.layout):
+    if stencil := make_write_mask(hole, picture.layout):
         paste(after, stencil, [Fill(rect, picture.canvas(rect))])
     assert all(map(np.array_equal, picture.planes, after.planes))
 
@@ -46,7 +46,7 @@ def test_only_samples_of_the_hole_are_written(case, interlaced):
     after = picture.copy()
     for field in (0, 1) if interlaced else (None,):
         view = after if field is None else after.field(field)
-        if stencil := cut_stencil(hole, picture.layout, protect=protect, field=field):
+        if stencil := make_write_mask(hole, picture.layout, protect=protect, field=field):
             paste(view, stencil, [Fill(view.rect, 0 * view.canvas())])
     assert np.array_equal(after.planes[0] == 0, hole)
     allowed = samples_of(hole, picture)

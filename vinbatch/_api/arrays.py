@@ -14,7 +14,7 @@ from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
 from vinbatch.methods import create_method
 from vinbatch.methods.base import Clip
-from vinbatch.pipeline.paste import Stencil, paste
+from vinbatch.pipeline.paste import WriteMask, paste
 
 P = ParamSpec("P")
 
@@ -86,7 +86,7 @@ def inpaint(
     )
     for frame, hole, repair in zip(result, holes, chosen.repair(clip), strict=True):
         fills = [fill._replace(canvas=fill.canvas / gain) for fill in repair.fills]
-        paste(_as_picture(frame, layout), Stencil(hole, hole, hole), fills)
+        paste(_as_picture(frame, layout), WriteMask(hole, hole, hole), fills)
     return result.reshape(np.shape(frames))
 
 

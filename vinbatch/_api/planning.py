@@ -21,10 +21,10 @@ from vinbatch.job.system import limit_library_threads, usable_cores
 from vinbatch.job.workdir import WorkDir
 from vinbatch.media.sources import probe
 from vinbatch.pipeline.estimate import Estimate, estimate
-from vinbatch.pipeline.order import Order
 from vinbatch.pipeline.planning import PlannedItem, planning_steps
-from vinbatch.pipeline.preflight import check_orders
-from vinbatch.pipeline.task import Steps, Work
+from vinbatch.pipeline.preflight import check_items
+from vinbatch.pipeline.spec import ItemSpec
+from vinbatch.pipeline.task import ItemSteps, ItemWork
 
 
 @dataclass(frozen=True)
@@ -121,18 +121,18 @@ def plan_items(request: JobRequest) -> Iterator[list[PlannedItem]]:
     shared = nearest_existing(request.work.root.parent) if on_cluster else None
     with tempfile.TemporaryDirectory(prefix=".vinbatch-plan-", dir=shared) as scratch:
         work = WorkDir(Path(scratch))
-        orders = [
-            Order(item, item.output or _placeholder_output(item, work.root / str(number)), work)
+        specs = [
+            ItemSpec(item, item.output or _placeholder_output(item, work.root / str(number)), work)
             for number, item in enumerate(request.items)
         ]
-        check_orders(orders, writing=False)
+        check_items(specs, writing=False)
         found: dict[int, PlannedItem] = {}
 
-        def steps(number: int) -> Steps:
-            found[number] = yield from planning_steps(orders[number])
-            return ItemResult(str(orders[number].item.input), str(orders[number].output), "done")
+        def steps(number: int) -> ItemSteps:
+            found[number] = yield from planning_steps(specs[number])
+            return ItemResult(str(specs[number].item.input), str(specs[number].output), "done")
 
-        works = [Work(order.name, str(order.output), partial(steps, n)) for n, order in enumerate(orders)]
+        works = [ItemWork(spec.name, str(spec.output), partial(steps, n)) for n, spec in enumerate(specs)]
         here = {} if on_cluster else {"workers": 0}
         options = request.options.model_copy(update={"backend": "cpu", **here})
         with job_log(work.log, verbose=options.verbose):
@@ -141,7 +141,7 @@ def plan_items(request: JobRequest) -> Iterator[list[PlannedItem]]:
             raise KeyboardInterrupt
         if errors := [result.error for result in results if result.error]:
             raise RefusedError("\n".join(errors))
-        yield [found[number] for number in range(len(orders))]
+        yield [found[number] for number in range(len(specs))]
 
 
 def _placeholder_output(item: Item, name: Path) -> Path:

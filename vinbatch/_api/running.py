@@ -22,12 +22,11 @@ from vinbatch.job.options import Options, PathLike
 from vinbatch.job.plan import JobRecord
 from vinbatch.job.records import RunResult
 from vinbatch.job.workdir import load, save
-from vinbatch.pipeline.delivery import finished
-from vinbatch.pipeline.opening import Opened
-from vinbatch.pipeline.order import Order
-from vinbatch.pipeline.preflight import check_orders, open_lone_item
+from vinbatch.pipeline.opening import OpenResult
+from vinbatch.pipeline.preflight import check_items, open_single_item
+from vinbatch.pipeline.spec import ItemSpec, finished_delivery
 from vinbatch.pipeline.steps import item_steps
-from vinbatch.pipeline.task import Work
+from vinbatch.pipeline.task import ItemWork
 
 # Up to this many frames to encode are done before Ray would have paid for its start.
 _SMALL_JOB_FRAMES = 60
@@ -87,23 +86,23 @@ def run_request(request: JobRequest, observer: RunObserver) -> RunResult:
     """Check a job, lock its work directory, run all its items and return their results."""
     started, work, options = time.perf_counter(), request.work, request.options
     load(work.job, JobRecord)  # refuses a work directory of a newer format
-    orders = _item_specs(request)
-    check_orders(orders, writing=True)
+    specs = _item_specs(request)
+    check_items(specs, writing=True)
     check_backend(options)
-    opened = open_lone_item(orders[0]) if len(orders) == 1 and not finished(orders[0]) else None
+    opened = open_single_item(specs[0]) if len(specs) == 1 and not finished_delivery(specs[0]) else None
     run_id = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:6]}"
     steps = partial(item_steps, opened=opened, keep_segments=options.keep_segments, upgrade=options.upgrade)
-    works = [Work(order.name, str(order.output), partial(steps, order)) for order in orders]
+    works = [ItemWork(spec.name, str(spec.output), partial(steps, spec)) for spec in specs]
     work.root.mkdir(parents=True, exist_ok=True)
     with driver_lock(work), job_log(work.log, verbose=options.verbose):
-        logger.info("Run %s of vinbatch %s: %d items", run_id, __version__, len(orders))
+        logger.info("Run %s of vinbatch %s: %d items", run_id, __version__, len(specs))
         for warning in request.warnings.values():
             logger.warning("%s", warning)
             observer.warn(warning)
-        names, inputs = [order.folder.name for order in orders], [str(order.item.input) for order in orders]
+        names, inputs = [spec.folder.name for spec in specs], [str(spec.item.input) for spec in specs]
         save(work.job, JobRecord(run_id=run_id, items=names, inputs=inputs))
         results = run_job(
-            works, options, work, run_id, observer, paths=_shared_paths(orders), small=_is_small(opened)
+            works, options, work, run_id, observer, paths=_shared_paths(specs), small=_is_small(opened)
         )
     for number, warning in request.warnings.items():
         results[number] = replace(results[number], warnings=(warning, *results[number].warnings))
@@ -111,20 +110,20 @@ def run_request(request: JobRequest, observer: RunObserver) -> RunResult:
     return RunResult(run_id, str(work.root), time.perf_counter() - started, items)
 
 
-def _item_specs(request: JobRequest) -> list[Order]:
+def _item_specs(request: JobRequest) -> list[ItemSpec]:
     """Pair each item with its output and the work directory. Refuse items that name no output."""
     if lacking := [item.input for item in request.items if item.output is None]:
         raise RefusedError("\n".join(f"{source}: no output is named; give one with -o" for source in lacking))
-    return [Order(item, item.output, request.work) for item in request.items if item.output]
+    return [ItemSpec(item, item.output, request.work) for item in request.items if item.output]
 
 
-def _shared_paths(orders: list[Order]) -> list[Path]:
+def _shared_paths(specs: list[ItemSpec]) -> list[Path]:
     """Return the files and folders that every node must see."""
-    read = {path for order in orders for path in (order.item.input, *order.mask_paths)}
-    paths = {*read, *(order.output for order in orders)}
-    return sorted({orders[0].work.root, *read, *map(nearest_existing, {p.parent for p in paths})})
+    read = {path for spec in specs for path in (spec.item.input, *spec.mask_paths)}
+    paths = {*read, *(spec.output for spec in specs)}
+    return sorted({specs[0].work.root, *read, *map(nearest_existing, {p.parent for p in paths})})
 
 
-def _is_small(opened: Opened | None) -> bool:
+def _is_small(opened: OpenResult | None) -> bool:
     """Return whether the job is one item with so few frames to encode that starting Ray would not pay."""
     return opened is not None and opened.frames_to_encode <= _SMALL_JOB_FRAMES

@@ -75,8 +75,6 @@ class VisibilityScorer:
             self._worst = _ScoredFrame(score, frame, before, after, hole, spot)
         return score
 
-    see = score_frame  # TEMP-SHIM
-
     def save(self, path: Path) -> None:
         """Write before, mask and after crops of the most visible repair, if any frame was scored."""
         if (worst := self._worst) is None:
@@ -137,6 +135,3 @@ def _limit_size(image: np.ndarray) -> np.ndarray:
         return image
     size = max(1, round(width * scale)), max(1, round(height * scale))
     return cv2.resize(image, size, interpolation=cv2.INTER_AREA)
-
-
-Reviewer = VisibilityScorer  # TEMP-SHIM

@@ -12,11 +12,11 @@ from vinbatch.farm.scheduler import Scheduler
 from vinbatch.job.options import RunOptions
 from vinbatch.job.records import ItemResult
 from vinbatch.job.workdir import WorkDir
-from vinbatch.pipeline.task import Work
+from vinbatch.pipeline.task import ItemWork
 
 
 def run_job(
-    items: Sequence[Work],
+    items: Sequence[ItemWork],
     options: RunOptions,
     work: WorkDir,
     run_id: str,

@@ -10,15 +10,15 @@ from vinbatch.farm.failures import Failure, classify_error
 from vinbatch.farm.progress import ProgressTracker
 from vinbatch.job.log import format_error, logger
 from vinbatch.job.records import ItemResult
-from vinbatch.pipeline.task import Batch, Steps, Work
+from vinbatch.pipeline.task import ItemSteps, ItemWork, TaskBatch
 
 
 @dataclass
 class _ActiveItem:
     """An item that has started and not yet ended."""
 
-    work: Work
-    steps: Steps | None = None
+    work: ItemWork
+    steps: ItemSteps | None = None
     results: list[Any] | None = None  # of the current batch
     outstanding: int = 0
     frames_left: int = 0
@@ -30,7 +30,7 @@ class _ActiveItem:
 class ItemTracker:
     """The job's items. The tasks of open ones go to the dispatcher, and their results come back here."""
 
-    def __init__(self, items: Sequence[Work], dispatcher: Dispatcher, progress: ProgressTracker) -> None:
+    def __init__(self, items: Sequence[ItemWork], dispatcher: Dispatcher, progress: ProgressTracker) -> None:
         self._works = items
         self._dispatcher = dispatcher
         self._progress = progress
@@ -99,7 +99,7 @@ class ItemTracker:
         """End what has not ended, as failed with `error` or else as interrupted, and return all results."""
         status: Literal["failed", "interrupted"] = "failed" if error else "interrupted"
 
-        def unfinished_result(work: Work) -> ItemResult:
+        def unfinished_result(work: ItemWork) -> ItemResult:
             return ItemResult(work.name, work.output, status, error=error)
 
         for number, item in list(self._open.items()):
@@ -120,7 +120,7 @@ class ItemTracker:
                 return self._end(number, _failed_result(item.work, classify_error(error)))
             self._queue(number, item, batch)
 
-    def _queue(self, number: int, item: _ActiveItem, batch: Batch) -> None:
+    def _queue(self, number: int, item: _ActiveItem, batch: TaskBatch) -> None:
         """Add a batch's tasks to the dispatcher, and its frames to the planned total."""
         for warning in batch.warnings:
             self._progress.warn(warning)
@@ -163,7 +163,7 @@ def count_repair_frames(entry: QueuedTask) -> int:
     return entry.task.frames if entry.task.kind == "repair" else 0
 
 
-def _failed_result(work: Work, failure: Failure) -> ItemResult:
+def _failed_result(work: ItemWork, failure: Failure) -> ItemResult:
     """Return the result of a failed or refused item, with the item's name in its error message."""
     status: Literal["refused", "failed"] = "refused" if failure.kind == "refused" else "failed"
     named = failure.kind == "refused" or work.name in failure.cause

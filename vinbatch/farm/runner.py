@@ -15,7 +15,7 @@ from vinbatch.farm.failures import classify_error
 from vinbatch.farm.pool import AttemptReport, TaskAttempt
 from vinbatch.job.records import WorkerLocation
 from vinbatch.kernels.table import CPU, Backend
-from vinbatch.pipeline.task import Worker
+from vinbatch.pipeline.task import TaskContext
 
 
 class TaskRunner:
@@ -31,7 +31,7 @@ class TaskRunner:
         """Run one attempt and return its report. `on_progress` is called with the frames finished so far."""
         backend = CPU if attempt.on_cpu else self._backend
         place = replace(self.place, backend=backend.name, device=backend.device)
-        worker = Worker(
+        worker = TaskContext(
             self._run_id, attempt.number, place, backend, attempt.threads, _accumulate_frames(on_progress)
         )
         if cv2.getNumThreads() != attempt.threads:

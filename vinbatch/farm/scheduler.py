@@ -14,7 +14,7 @@ from vinbatch.farm.progress import ProgressTracker
 from vinbatch.job.log import logger
 from vinbatch.job.options import RunOptions
 from vinbatch.job.records import AttemptRecord, ItemResult
-from vinbatch.pipeline.task import Work
+from vinbatch.pipeline.task import ItemWork
 
 _ITEMS_OPENED_PER_STEP = 64  # so that a long run of finished items does not keep workers waiting
 _GPU_ATTEMPTS = 2  # after these, `auto` repairs a segment on the CPU
@@ -33,7 +33,7 @@ class _RunningAttempt:
 class Scheduler:
     """Runs a job's tasks on any `WorkerPool`, and is that pool's listener. It has no thread of its own."""
 
-    def __init__(self, items: Sequence[Work], options: RunOptions, progress: ProgressTracker) -> None:
+    def __init__(self, items: Sequence[ItemWork], options: RunOptions, progress: ProgressTracker) -> None:
         self._options = options
         self._progress = progress
         # A crash can also lose the previous task's result, so tasks are sent ahead only if retries exist.

@@ -145,6 +145,3 @@ class Progress(StoredDocument):
     frames_done: int  # reused ones included
     frames_reused: int
     errors: dict[str, str]  # by name of the failed or refused item
-
-
-Cuts = StoredCuts  # TEMP-SHIM

@@ -8,9 +8,8 @@ from typing import get_args
 
 import numpy as np
 
-from vinbatch.job.errors import DeviceError, RefusedError
+from vinbatch.job.errors import DeviceError, RefusedError, unknown
 from vinbatch.job.options import BackendChoice
-from vinbatch.job.spelling import unknown
 from vinbatch.kernels.reference.patchmatch import CHANNELS, VALUED, patch_match, vote
 from vinbatch.kernels.table import CPU, REFERENCE, Backend
 

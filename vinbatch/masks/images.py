@@ -13,7 +13,7 @@ from PIL import ExifTags, Image, ImageOps
 from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.files import atomic, digest, stamp
 from vinbatch.job.item import Box
-from vinbatch.job.places import SAVED_MASKS
+from vinbatch.job.paths import SAVED_MASKS
 from vinbatch.masks.numbering import FILM_SUFFIXES, list_masks
 from vinbatch.masks.orientation import as_shown, as_stored, check_box, check_size, shown_size
 from vinbatch.masks.polarity import marked, marked_in

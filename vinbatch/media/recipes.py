@@ -7,8 +7,7 @@ from typing import cast
 import av
 import numpy as np
 
-from vinbatch.job.errors import RefusedError
-from vinbatch.job.spelling import unknown
+from vinbatch.job.errors import RefusedError, unknown
 from vinbatch.media import pixels
 from vinbatch.media.encoder import Encoder, Recipe
 from vinbatch.media.faults import FAULTS

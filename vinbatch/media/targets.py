@@ -3,8 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from vinbatch.job.errors import RefusedError
-from vinbatch.job.spelling import unknown
+from vinbatch.job.errors import RefusedError, unknown
 from vinbatch.media.reel import Header
 from vinbatch.media.stills import names
 from vinbatch.media.stills.target import plan_sequence

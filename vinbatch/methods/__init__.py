@@ -11,8 +11,7 @@ from collections.abc import Mapping
 
 from pydantic import ValidationError
 
-from vinbatch.job.errors import RefusedError
-from vinbatch.job.spelling import unknown
+from vinbatch.job.errors import RefusedError, unknown
 from vinbatch.methods.base import Method
 
 # The module and class of each method. Only the one in use is imported.

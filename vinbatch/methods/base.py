@@ -8,8 +8,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from vinbatch.job.clock import Clock
 from vinbatch.job.geometry import Rect
+from vinbatch.job.timer import StageTimer
 from vinbatch.kernels.table import Backend
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
@@ -33,7 +33,7 @@ class Clip:
     picture: Callable[[int], Picture]
     hole: Callable[[int], np.ndarray | None]  # read-only (H, W) bool, or None if there is no hole
     backend: Backend
-    clock: Clock = field(default_factory=Clock)
+    clock: StageTimer = field(default_factory=StageTimer)
     flows: PairFlows | None = None  # set when detectors have computed whole-frame flow anyway
     # Reads the first picture of `shot` and its hole, which all segments of a split shot can use. It is None
     # when detectors find the holes.

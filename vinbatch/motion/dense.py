@@ -6,7 +6,7 @@ import numpy as np
 from vinbatch.imaging.poisson import harmonic_fill
 from vinbatch.imaging.regions import image_rect
 from vinbatch.imaging.resize import downscale_factor
-from vinbatch.job.clock import Clock
+from vinbatch.job.timer import StageTimer
 from vinbatch.media.window import Recent, Window
 
 _MIN_SIDE = 32  # pixels; OpenCV's DIS refuses, or crashes on, images with a shorter side
@@ -56,7 +56,7 @@ class PairFlows:
     The flow is computed at about SD size, on the pictures as they are, damage included.
     """
 
-    def __init__(self, pictures: Window, clock: Clock) -> None:
+    def __init__(self, pictures: Window, clock: StageTimer) -> None:
         self._pictures = pictures
         self._clock = clock
         self.grey: Recent[np.ndarray] = Recent(self._downscale_luma)

@@ -21,19 +21,18 @@ from vinbatch.job.plan import Segment
 from vinbatch.job.records import WorkerLocation
 from vinbatch.kernels.backends import open_backend
 from vinbatch.kernels.table import CPU
-from vinbatch.pipeline import costs
-from vinbatch.pipeline.opening import Opened
+from vinbatch.pipeline.opening import OpenResult
 from vinbatch.pipeline.planning import PlannedItem
-from vinbatch.pipeline.sampling import Pace, Sampler, pixels
+from vinbatch.pipeline.sampling import PixelCost, SpeedSampler, frame_pixels
 from vinbatch.pipeline.scanning import scan_tasks
-from vinbatch.pipeline.task import Worker
+from vinbatch.pipeline.task import TaskContext, estimate_seconds
 
 _START_SECONDS = 1.0
 _RAY_SECONDS = 6.5  # to start Ray and its workers, and to stop them
 _SPARE_CORE_GAIN = 1.5  # from a second core, which decodes and encodes beside the repair
-_FEWEST_SAMPLES, _MOST_SAMPLES = 3, 8  # of one kind of work; in between, one for each item
+_MIN_SAMPLES, _MAX_SAMPLES = 3, 8  # of one kind of work; in between, one for each item
 
-_Stretch = tuple[PlannedItem, Segment]
+_ItemSegment = tuple[PlannedItem, Segment]
 
 
 def estimate(
@@ -45,7 +44,7 @@ def estimate(
     timings: Sequence[Path],
     cores: int,
 ) -> Estimate:
-    """Predict a run from scratch. Workers beyond this machine's `cores` are taken to have one each."""
+    """Predict the time, cost and disk space of a fresh run. Workers beyond `cores` get one core each."""
     prices = read_rates(rates) if rates else None
     opened = open_backend(backend)
     gpus = int(opened is not CPU)
@@ -54,18 +53,18 @@ def estimate(
     gpu_hour = prices.gpu_price(opened.device) if prices and gpus else 0.0
     cv2.setNumThreads(threads)
     place = WorkerLocation(opened.name, opened.device, "", "", threads, gpus)
-    sampler = Sampler(Worker("estimate", 1, place, opened, threads, lambda _: None))
-    paces = _Paces(planned, sampler, read_earlier_speeds(timings, opened.name, threads))
+    sampler = SpeedSampler(TaskContext("estimate", 1, place, opened, threads, lambda _: None))
+    pixel_costs = _CostModel(planned, sampler, read_earlier_speeds(timings, opened.name, threads))
 
-    items = [paces.tasks(item) for item in planned]
+    items = [pixel_costs.tasks(item) for item in planned]
     start = _START_SECONDS + sampler.warm_up + (_RAY_SECONDS if workers != 0 else 0.0)
     spare = min(count, cores) > 1 and not gpus
     gains = [_SPARE_CORE_GAIN if spare and kind == "repair" else 1.0 for kind in items[0]]
     wall = start + simulate_wall_seconds([list(item.values()) for item in items], count, gains)
     core_hours, gpu_hours = wall / 3600 * count * threads, wall / 3600 * count * gpus
-    sizes = [paces.sizes(item) for item in planned]
+    sizes = [pixel_costs.sizes(item) for item in planned]
     return Estimate(
-        basis=" and ".join(sorted(paces.basis, reverse=True)) or "sample",
+        basis=" and ".join(sorted(pixel_costs.basis, reverse=True)) or "sample",
         workers=count,
         device=opened.device,
         wall_seconds=wall,
@@ -81,93 +80,99 @@ def estimate(
     )
 
 
-class _Paces:
-    """Finds the pace of each kind of work once: in earlier timings if they have it, or else by sampling."""
+class _CostModel:
+    """The cost per pixel of each kind of work: from earlier timings if they have it, or else sampled once."""
 
     def __init__(
-        self, planned: Sequence[PlannedItem], sampler: Sampler, earlier: dict[WorkKind, float]
+        self, planned: Sequence[PlannedItem], sampler: SpeedSampler, earlier: dict[WorkKind, float]
     ) -> None:
         self._sampler = sampler
         self._earlier = earlier
-        self._sampled: dict[tuple[WorkKind, str], Pace] = {}
-        self._stretches: defaultdict[tuple[WorkKind, str], list[_Stretch]] = defaultdict(list)
+        self._sampled: dict[tuple[WorkKind, str], PixelCost] = {}
+        self._segments: defaultdict[tuple[WorkKind, str], list[_ItemSegment]] = defaultdict(list)
         self.basis: set[str] = set()
         for item in planned:
             for segment in item.plan.segments:
-                self._stretches[_key(item, _task_of(segment))].append((item, segment))
+                self._segments[_sample_key(item, _task_name(segment))].append((item, segment))
 
     def tasks(self, item: PlannedItem) -> dict[str, list[float]]:
         """Return the seconds of the item's tasks, by kind in the order in which they run."""
-        job, plan, area = item.job, item.plan, pixels(item.job)
-        copying = costs.seconds(job.reel.header, copy=plan.frames)
-        stitching = self._earlier.get(_key(item, "stitch")[0], 0.0) * area * plan.frames
-        busy = [segment.frames for segment in plan.segments if segment.scope]
-        scans = [task.frames for task in scan_tasks(Opened(job, busy, [] if job.item.cuts else None, []))]
+        spec, plan, area = item.spec, item.plan, frame_pixels(item.spec)
+        copying = estimate_seconds(spec.reel.header, copy=plan.frames)
+        stitching = self._earlier.get(_sample_key(item, "stitch")[0], 0.0) * area * plan.frames
+        hole_ranges = [segment.frames for segment in plan.segments if segment.scope]
+        scans = [
+            task.frames
+            for task in scan_tasks(OpenResult(spec, hole_ranges, [] if spec.item.cuts else None, []))
+        ]
         shots = [len(range(*plan.shots[shot])) for shot in item.tracks]
 
-        def timed(task: str, counts: list[int], sample: Callable[[], Pace]) -> list[float]:
-            return [count * area * self._pace(item, task, sample).written for count in counts]
+        def timed(task: str, counts: list[int], sample: Callable[[], PixelCost]) -> list[float]:
+            return [count * area * self._cost(item, task, sample).written for count in counts]
 
         return {
             "open": [copying / 2],
-            "scan": timed("scan", scans, lambda: self._sampler.scan(job)),
+            "scan": timed("scan", scans, lambda: self._sampler.scan(spec)),
             "track": timed("track", shots, lambda: self._sampler.track(item, min(item.tracks))),
-            "repair": [self._segment_pace(item, part).seconds(job, part) for part in plan.segments],
+            "repair": [self._segment_cost(item, part).seconds(spec, part) for part in plan.segments],
             "stitch": [stitching or copying],
         }
 
     def sizes(self, item: PlannedItem) -> tuple[int, int]:
         """Return the bytes of the item's output and of its segment files."""
-        job = item.job
+        spec = item.spec
         encoded = copied = 0.0
         for segment in item.plan.segments:
-            if job.target.copies and not segment.scope:
-                copied += job.reel.size_bytes * len(segment.frames) / job.reel.frames
+            if spec.target.copies and not segment.scope:
+                copied += spec.reel.size_bytes * len(segment.frames) / spec.reel.frames
                 continue
-            measured = self._segment_pace(item, segment).bytes_per_pixel
-            each = measured * pixels(job) if measured else job.target.bytes_per_frame(job.reel)
+            measured = self._segment_cost(item, segment).bytes_per_pixel
+            each = measured * frame_pixels(spec) if measured else spec.target.bytes_per_frame(spec.reel)
             encoded += each * len(segment.frames)
         return round(encoded + copied), round(encoded)
 
-    def _segment_pace(self, item: PlannedItem, segment: Segment) -> Pace:
-        task = _task_of(segment)
-        if task == "pass" and item.job.target.copies:
-            return Pace(0.0)
-        return self._pace(item, task, lambda: self._sample(self._stretches[_key(item, task)]))
+    def _segment_cost(self, item: PlannedItem, segment: Segment) -> PixelCost:
+        """Return the cost per pixel of a segment. It is zero for one that is only copied."""
+        task = _task_name(segment)
+        if task == "pass" and item.spec.target.copies:
+            return PixelCost(0.0)
+        return self._cost(item, task, lambda: self._sample(self._segments[_sample_key(item, task)]))
 
-    def _pace(self, item: PlannedItem, task: str, sample: Callable[[], Pace]) -> Pace:
-        key = _key(item, task)
+    def _cost(self, item: PlannedItem, task: str, sample: Callable[[], PixelCost]) -> PixelCost:
+        """Return a task's cost per pixel from earlier timings, from the cache, or by calling `sample`."""
+        key = _sample_key(item, task)
         if key[0] in self._earlier:
             self.basis.add("timings")
-            return Pace(self._earlier[key[0]])
+            return PixelCost(self._earlier[key[0]])
         if key not in self._sampled:
             self.basis.add("sample")
             self._sampled[key] = sample()
         return self._sampled[key]
 
-    def _sample(self, stretches: list[_Stretch]) -> Pace:
-        """Average samples that are spread evenly over all the pixels of this kind of work."""
-        ends = np.cumsum([len(segment.frames) * pixels(item.job) for item, segment in stretches])
-        count = min(max(len({item.plan.name for item, _ in stretches}), _FEWEST_SAMPLES), _MOST_SAMPLES)
+    def _sample(self, segments: list[_ItemSegment]) -> PixelCost:
+        """Time a few of these segments, spread evenly over their pixels, and return the mean cost."""
+        ends = np.cumsum([len(segment.frames) * frame_pixels(item.spec) for item, segment in segments])
+        count = min(max(len({item.plan.name for item, _ in segments}), _MIN_SAMPLES), _MAX_SAMPLES)
         marks = (np.arange(count) + 0.5) / count * ends[-1]
         picks = np.searchsorted(ends, marks).tolist()
-        measured = {pick: self._sampler.segment(*stretches[pick]) for pick in set(picks)}
-        paces = [measured[pick] for pick in picks]
-        sizes = [pace.bytes_per_pixel for pace in paces if pace.bytes_per_pixel]
-        return Pace(
-            fmean(pace.written for pace in paces),
-            fmean(pace.overlap for pace in paces),
+        measured = {pick: self._sampler.segment(*segments[pick]) for pick in set(picks)}
+        pixel_costs = [measured[pick] for pick in picks]
+        sizes = [cost.bytes_per_pixel for cost in pixel_costs if cost.bytes_per_pixel]
+        return PixelCost(
+            fmean(cost.written for cost in pixel_costs),
+            fmean(cost.overlap for cost in pixel_costs),
             fmean(sizes) if sizes else None,
         )
 
 
-def _task_of(segment: Segment) -> str:
+def _task_name(segment: Segment) -> str:
+    """Return "repair" for a segment with holes, and "pass" for one without."""
     return "repair" if segment.scope else "pass"
 
 
-def _key(item: PlannedItem, task: str) -> tuple[WorkKind, str]:
-    """Items share a sample if they have the same recipe and the same codecs in and out."""
-    job = item.job
+def _sample_key(item: PlannedItem, task: str) -> tuple[WorkKind, str]:
+    """Return the key by which items share a speed sample: the task, its settings and both codecs."""
+    spec = item.spec
     return WorkKind(
-        task, speed_settings_key(job.item)
-    ), f"{job.reel.header.codec} {job.target.codec} {job.target.copies}"
+        task, speed_settings_key(spec.item)
+    ), f"{spec.reel.header.codec} {spec.target.codec} {spec.target.copies}"

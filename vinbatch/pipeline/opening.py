@@ -15,12 +15,12 @@ from vinbatch.media.reel import Header, Reel
 from vinbatch.media.sources import fingerprint, open_reel, probe
 from vinbatch.media.target import Target
 from vinbatch.media.targets import plan_target
-from vinbatch.pipeline.order import Order
+from vinbatch.pipeline.spec import ItemSpec
 
 
 @dataclass(frozen=True)
-class OpenItem(Order):
-    """An order whose source is indexed and whose output format has been tried."""
+class OpenItem(ItemSpec):
+    """An `ItemSpec` whose source is indexed and whose output format has been tried."""
 
     reel: Reel
     target: Target
@@ -28,65 +28,66 @@ class OpenItem(Order):
     request: str  # the request key, from before any file was read
 
     def masks(self, tick: Callable[[], None]) -> closing[GivenMasks]:
+        """Open the masks that the user gave, as a context manager. `tick` reports progress."""
         return closing(GivenMasks(self.item, self.reel.header, self.reel.frames, self.folder.cache, tick))
 
 
 @dataclass(frozen=True)
-class Opened:
-    """What opening an item finds. `busy` are the stretches of frames that may have holes."""
+class OpenResult:
+    """What opening an item finds. `hole_ranges` are the frames that may have holes."""
 
-    job: OpenItem
-    busy: list[range]
+    spec: OpenItem
+    hole_ranges: list[range]
     known_cuts: list[int] | None
     warnings: list[str]
 
     @property
     def frames_to_encode(self) -> int:
         """How many frames will not simply be copied, as far as is known before tracking."""
-        copies = self.job.target.copies and not self.job.item.track
-        return sum(map(len, self.busy)) if copies else self.job.reel.frames
+        copies = self.spec.target.copies and not self.spec.item.track
+        return sum(map(len, self.hole_ranges)) if copies else self.spec.reel.frames
 
 
-def check_header(order: Order) -> None:
-    """Refuse what the source's header alone shows to be wrong. Nothing is written."""
-    item = order.item
+def check_header(spec: ItemSpec) -> None:
+    """Refuse masks, outlines and output formats that do not fit the source's header. Nothing is written."""
+    item = spec.item
     header = probe(item.input, fps=item.fps)
-    GivenMasks(item, header, None, order.folder.cache).close()
+    GivenMasks(item, header, None, spec.folder.cache).close()
     for track in item.track:
-        outline_of(track, header)
-    plan_target(header, order.output, codec=item.codec, options=item.codec_option)
+        read_outline(track, header)
+    plan_target(header, spec.output, codec=item.codec, options=item.codec_option)
 
 
-def open_item(order: Order, tick: Callable[[], None] = lambda: None) -> Opened:
-    """Index the source and refuse whatever does not fit it."""
-    item = order.item
-    source, request = fingerprint(item.input), order.request_key()
+def open_item(spec: ItemSpec, tick: Callable[[], None] = lambda: None) -> OpenResult:
+    """Index the source, choose the output format, and refuse masks, tracks or cuts that do not fit."""
+    item = spec.item
+    source, request = fingerprint(item.input), spec.request_key()
     reel = open_reel(
-        item.input, order.folder.cache, fps=item.fps, allow_truncated=item.allow_truncated, tick=tick
+        item.input, spec.folder.cache, fps=item.fps, allow_truncated=item.allow_truncated, tick=tick
     )
-    target = plan_target(reel.header, order.output, codec=item.codec, options=item.codec_option)
+    target = plan_target(reel.header, spec.output, codec=item.codec, options=item.codec_option)
     target.check(reel)
-    job = OpenItem(item, order.output, order.work, reel, target, source, request)
+    opened = OpenItem(item, spec.output, spec.work, reel, target, source, request)
     for track in item.track:
         if track.frame >= reel.frames:
             raise RefusedError(
                 f"{item.input}: --track names frame {track.frame}, but the last frame is {reel.frames - 1}"
             )
-        outline_of(track, reel.header)
-    with job.masks(tick) as masks:
+        read_outline(track, reel.header)
+    with opened.masks(tick) as masks:
         everything = range(reel.frames)
         found_later = item.detect or item.mask == "alpha"
-        busy = [everything] if found_later else _runs(masks.may_have_holes(everything))
+        hole_ranges = [everything] if found_later else _true_ranges(masks.may_have_holes(everything))
         warnings = [*reel.warnings, *target.warnings, *target.leftovers(reel), *masks.warnings]
     cuts = None
     if item.cuts:
         cuts = read_cuts(item.cuts, rate=reel.header.rate, frames=reel.frames, timecode=reel.header.timecode)
         cuts = sorted({*cuts, *reel.format_boundaries()})
-    return Opened(job, busy, cuts, warnings)
+    return OpenResult(opened, hole_ranges, cuts, warnings)
 
 
-def outline_of(track: Track, header: Header) -> np.ndarray:
-    """Return the mask of a tracked object on its given frame."""
+def read_outline(track: Track, header: Header) -> np.ndarray:
+    """Return the (H, W) bool mask of a tracked object on the frame where the user outlined it."""
     if isinstance(track.outline, Box):
         return box_mask(track.outline, header)
     mask = read_mask(track.outline, header)
@@ -95,6 +96,7 @@ def outline_of(track: Track, header: Header) -> np.ndarray:
     return mask
 
 
-def _runs(flags: np.ndarray) -> list[range]:
+def _true_ranges(flags: np.ndarray) -> list[range]:
+    """Return the ranges of consecutive true values in a 1-D array."""
     edges = np.flatnonzero(np.diff(flags.astype(np.int8), prepend=0, append=0)).tolist()
     return [range(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True)]

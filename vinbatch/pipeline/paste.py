@@ -12,52 +12,52 @@ from vinbatch.methods.base import Fill
 
 
 @dataclass(frozen=True)
-class Stencil:
-    """Which samples of a progressive picture, or of one field, a repair replaces."""
+class WriteMask:
+    """Which samples of a progressive picture, or of one field, a repair replaces. All are bool arrays."""
 
     luma: np.ndarray
     chroma: np.ndarray  # at the size of the second and third planes
     unknown: np.ndarray  # the hole and every pixel that shares a chroma sample with it
 
 
-def cut_stencil(
+def make_write_mask(
     hole: np.ndarray, layout: Layout, *, protect: np.ndarray | None = None, field: int | None = None
-) -> Stencil | None:
-    """Return the stencil of a frame's hole, or of its part in one field if there is any."""
+) -> WriteMask | None:
+    """Return the samples to replace for an (H, W) hole, in one field if given. None if there are none."""
     lines = slice(None) if field is None else slice(field, None, 2)
     luma = np.ascontiguousarray(hole[lines])
     if not luma.any():
         return None
     if layout.chroma_shift == (0, 0):
-        return Stencil(luma, luma, luma)
-    chroma = _touched(luma, layout)
+        return WriteMask(luma, luma, luma)
+    chroma = _pool_to_chroma(luma, layout)
     across, down = layout.chroma_shift
     unknown = chroma.repeat(1 << across, axis=1).repeat(1 << down, axis=0)
     if field is not None and down:
         # Tools disagree on which lines an interlaced chroma sample covers: satisfy both readings.
-        in_frame = _touched(hole, layout)[lines]
+        in_frame = _pool_to_chroma(hole, layout)[lines]
         chroma = chroma[: len(in_frame)] & in_frame
     if protect is not None:
-        chroma = chroma & ~_touched(protect[lines], layout)[: len(chroma)]
-    return Stencil(luma, chroma, np.ascontiguousarray(unknown[: luma.shape[0], : luma.shape[1]]))
+        chroma = chroma & ~_pool_to_chroma(protect[lines], layout)[: len(chroma)]
+    return WriteMask(luma, chroma, np.ascontiguousarray(unknown[: luma.shape[0], : luma.shape[1]]))
 
 
-def paste(picture: Picture, stencil: Stencil, fills: Sequence[Fill]) -> None:
-    """Write the fills into the picture's planes, through the stencil."""
+def paste(picture: Picture, write_mask: WriteMask, fills: Sequence[Fill]) -> None:
+    """Write the fills into the picture's planes in place, only where `write_mask` allows."""
     layout = picture.layout
     for rect, canvas in fills:
         for index, plane in enumerate(picture.planes):
-            values, where, area = canvas[..., index], stencil.luma, rect
+            values, where, area = canvas[..., index], write_mask.luma, rect
             if index and layout.chroma_shift != (0, 0):
                 area, values = _subsample(rect, values, layout)
-                where = stencil.chroma
+                where = write_mask.chroma
             samples = plane[area.slices]
             if not layout.is_float:
                 values = np.rint(np.clip(values, 0, 1) * np.float32(layout.peak))
             np.copyto(samples, values[: len(samples)], casting="unsafe", where=where[area.slices])
 
 
-def _touched(mask: np.ndarray, layout: Layout) -> np.ndarray:
+def _pool_to_chroma(mask: np.ndarray, layout: Layout) -> np.ndarray:
     """Return, for each chroma sample, whether any of its pixels is in the mask."""
     across, down = (1 << shift for shift in layout.chroma_shift)
     touched = mask[::down, ::across].copy()

@@ -1,4 +1,4 @@
-"""From an order to a plan of segments."""
+"""Planning an item: its shots, its segments and the key that identifies each segment's result."""
 
 import zlib
 from collections.abc import Callable, Generator, Iterator
@@ -11,72 +11,81 @@ from vinbatch.job.files import digest
 from vinbatch.job.item import Box
 from vinbatch.job.plan import Algorithms, Plan, Segment
 from vinbatch.masks.given import GivenMasks
-from vinbatch.pipeline.opening import Opened, OpenItem, open_item, outline_of
-from vinbatch.pipeline.order import Order
+from vinbatch.pipeline.frame_ranges import DEFAULT_SEGMENT_FRAMES, pad_range, shots_between_cuts, split_shot
+from vinbatch.pipeline.opening import OpenItem, OpenResult, open_item, read_outline
 from vinbatch.pipeline.scanning import scan_tasks
-from vinbatch.pipeline.splitting import DEFAULT_SEGMENT_FRAMES, padded, shots_of, split_shot
-from vinbatch.pipeline.task import Batch, Task, Worker
+from vinbatch.pipeline.spec import ItemSpec
+from vinbatch.pipeline.task import Task, TaskBatch, TaskContext
 from vinbatch.pipeline.versions import current_algorithms
 
 
 @dataclass(frozen=True)
 class PlannedItem:
-    job: OpenItem
+    """An open item with its plan."""
+
+    spec: OpenItem
     plan: Plan
     tracks: dict[int, Path]  # the archive of tracked masks, for each shot that has one
 
 
 @dataclass(frozen=True, kw_only=True)
 class OpenTask(Task):
-    kind = "open"
-    order: Order
+    """Indexes an item's source and checks its settings against it."""
 
-    def run(self, worker: Worker) -> Opened:
-        return open_item(self.order, lambda: worker.tick(0))
+    kind = "open"
+    spec: ItemSpec
+
+    def run(self, context: TaskContext) -> OpenResult:
+        """Open the item and return what was found."""
+        return open_item(self.spec, lambda: context.tick(0))
 
 
 @dataclass(frozen=True, kw_only=True)
 class PlanTask(Task):
+    """Splits an item into shots and segments, given its cuts."""
+
     kind = "open"
-    opened: Opened
+    opened: OpenResult
     cuts: list[int]
 
-    def run(self, worker: Worker) -> PlannedItem:
-        job, header = self.opened.job, self.opened.job.reel.header
-        shots = shots_of(self.cuts, job.reel.frames)
-        algorithms = current_algorithms(job.item)
-        names = [track_archive_name(job, algorithms, shot) for shot in shots]
-        tracks = {number: job.folder.tracks / name for number, name in enumerate(names) if name}
+    def run(self, context: TaskContext) -> PlannedItem:
+        """Return the item with its plan. Nothing is stored yet."""
+        spec, header = self.opened.spec, self.opened.spec.reel.header
+        shots = shots_between_cuts(self.cuts, spec.reel.frames)
+        algorithms = current_algorithms(spec.item)
+        names = [track_archive_name(spec, algorithms, shot) for shot in shots]
+        tracks = {number: spec.folder.tracks / name for number, name in enumerate(names) if name}
         plan = Plan(
-            name=job.name,
-            item=job.item,
-            work_dir=job.folder.root,
-            frames=job.reel.frames,
+            name=spec.name,
+            item=spec.item,
+            work_dir=spec.folder.root,
+            frames=spec.reel.frames,
             width=header.width,
             height=header.height,
             rate=header.rate,
             timecode=header.timecode,
             shots=[(shot.start, shot.stop) for shot in shots],
-            segments=list(self._segments(algorithms, shots, tracks, lambda: worker.tick(0))),
+            segments=list(self._segments(algorithms, shots, tracks, lambda: context.tick(0))),
             warnings=self.opened.warnings,
             algorithms=algorithms,
         )
-        return PlannedItem(job, plan, tracks)
+        return PlannedItem(spec, plan, tracks)
 
     def _segments(
         self, algorithms: Algorithms, shots: list[range], tracks: dict[int, Path], tick: Callable[[], None]
     ) -> Iterator[Segment]:
-        job = self.opened.job
-        reach = max(job.method.context)
-        limit = job.item.max_segment_frames or DEFAULT_SEGMENT_FRAMES
+        """Yield the numbered segments of all shots, each with its key."""
+        spec = self.opened.spec
+        reach = max(spec.method.context)
+        limit = spec.item.max_segment_frames or DEFAULT_SEGMENT_FRAMES
         parts = (
             (index, frames, scope)
             for index, shot in enumerate(shots)
             for frames, scope in split_shot(
-                shot, [shot] if index in tracks else self.opened.busy, reach, limit
+                shot, [shot] if index in tracks else self.opened.hole_ranges, reach, limit
             )
         )
-        with job.masks(tick) as masks:
+        with spec.masks(tick) as masks:
             for number, (shot, frames, scope) in enumerate(parts):
                 tick()
                 yield Segment(
@@ -85,19 +94,19 @@ class PlanTask(Task):
                     start=frames.start,
                     end=frames.stop,
                     scope=(scope.start, scope.stop) if scope else None,
-                    key=segment_key(job, algorithms, masks, frames, scope, shots[shot]),
+                    key=segment_key(spec, algorithms, masks, frames, scope, shots[shot]),
                 )
 
 
 def segment_key(
-    job: OpenItem, algorithms: Algorithms, masks: GivenMasks, frames: range, scope: range | None, shot: range
+    spec: OpenItem, algorithms: Algorithms, masks: GivenMasks, frames: range, scope: range | None, shot: range
 ) -> str:
     """Return a hash of the source, settings, masks and algorithms that decide these frames' pixels.
 
     `scope` is the range of frames that their repair may read, or None if they have no hole. Stored
     jobs depend on the exact form of this key.
     """
-    item, repair = job.item, None
+    item, repair = spec.item, None
     if scope:
         detectors = [(kind.capitalize(), version) for kind, version in sorted(algorithms.detectors.items())]
         repair = [
@@ -105,34 +114,36 @@ def segment_key(
             (item.method, algorithms.method, algorithms.parameters),
             (detectors, item.sensitivity) if detectors else None,
             masks.fingerprint(scope[:1]),
-            masks.fingerprint(padded(frames, *algorithms.context, within=scope)),
+            masks.fingerprint(pad_range(frames, *algorithms.context, within=scope)),
             (item.mask == "alpha", item.invert_mask, item.grow),
-            track_archive_name(job, algorithms, shot),
+            track_archive_name(spec, algorithms, shot),
         ]
-    return digest(algorithms.pipeline, job.source, job.target.settings, frames.start, frames.stop, repair)
+    return digest(algorithms.pipeline, spec.source, spec.target.settings, frames.start, frames.stop, repair)
 
 
-def track_archive_name(job: OpenItem, algorithms: Algorithms, shot: range) -> str | None:
+def track_archive_name(spec: OpenItem, algorithms: Algorithms, shot: range) -> str | None:
     """Return the file name of a shot's tracked masks, hashed from what decides them. None without tracks."""
     outlines = [
         (
             track.frame,
             isinstance(track.outline, Box),
-            zlib.crc32(outline_of(track, job.reel.header).tobytes()),
+            zlib.crc32(read_outline(track, spec.reel.header).tobytes()),
         )
-        for track in job.item.track
+        for track in spec.item.track
         if track.frame in shot
     ]
     if not outlines:
         return None
-    return f"{digest(job.source, shot.start, shot.stop, outlines, algorithms.tracker)}.zip"
+    return f"{digest(spec.source, shot.start, shot.stop, outlines, algorithms.tracker)}.zip"
 
 
-def planning_steps(order: Order, opened: Opened | None = None) -> Generator[Batch, list[Any], PlannedItem]:
-    """Open the item unless that is done, find its cuts and split it."""
+def planning_steps(
+    spec: ItemSpec, opened: OpenResult | None = None
+) -> Generator[TaskBatch, list[Any], PlannedItem]:
+    """Yield the tasks that open the item, find its cuts and plan it. Return the planned item."""
     if opened is None:
-        (opened,) = yield Batch([OpenTask(order=order)])
-    scans = yield Batch(scan_tasks(opened))
-    (planned,) = yield Batch([PlanTask(opened=opened, cuts=[*(opened.known_cuts or ()), *chain(*scans)])])
+        (opened,) = yield TaskBatch([OpenTask(spec=spec)])
+    scans = yield TaskBatch(scan_tasks(opened))
+    (planned,) = yield TaskBatch([PlanTask(opened=opened, cuts=[*(opened.known_cuts or ()), *chain(*scans)])])
     assert isinstance(planned, PlannedItem)
     return planned

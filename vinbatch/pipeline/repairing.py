@@ -1,40 +1,115 @@
-"""Turning a stream of source pictures into repaired ones, within a bounded window."""
+"""Turning a stream of source pictures into repaired ones: find each hole, run the method, paste the fill."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
+import cv2
 import numpy as np
 
-from vinbatch.job.clock import Clock
 from vinbatch.job.geometry import Rect
+from vinbatch.job.timer import StageTimer
 from vinbatch.kernels.table import Backend
 from vinbatch.masks.given import GivenMasks
+from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
-from vinbatch.media.window import Window
+from vinbatch.media.window import Recent, Window
 from vinbatch.methods.base import Clip, Repair
 from vinbatch.motion.dense import PairFlows
-from vinbatch.pipeline.holes import Hole, Holes, MaskSource
+from vinbatch.pipeline.frame_ranges import pad_range
 from vinbatch.pipeline.opening import OpenItem
-from vinbatch.pipeline.paste import paste
-from vinbatch.pipeline.splitting import padded
+from vinbatch.pipeline.paste import WriteMask, make_write_mask, paste
+
+MaskLookup = Callable[[int], np.ndarray | None]
 
 
 @dataclass(frozen=True)
-class Repaired:
+class FrameHole:
+    """One frame's hole: its (H, W) bool mask, its pixel count, and the samples to write in each field."""
+
+    mask: np.ndarray
+    pixels: int
+    write_masks: dict[int | None, WriteMask | None]  # by field; None stands for a progressive picture
+
+
+class HoleCache(Recent[FrameHole | None]):
+    """Each frame's hole: the union of all masks, dilated by --grow, without the protected pixels."""
+
+    def __init__(
+        self,
+        sources: Sequence[MaskLookup],
+        given: GivenMasks,
+        *,
+        grow: int,
+        layout: Layout,
+        fields: Sequence[int | None],
+        clock: StageTimer,
+    ) -> None:
+        super().__init__(self._hole)
+        self._sources = sources
+        self._given = given
+        self._grow = grow
+        self._layout = layout
+        self._fields = fields
+        self._clock = clock
+        self._last_masks: list[np.ndarray | None] = []
+        self._last_hole: FrameHole | None = None
+
+    def _hole(self, frame: int) -> FrameHole | None:
+        """Return a frame's hole, or None. The previous result is reused if the masks are the same objects."""
+        with self._clock.stage("mask", frame):
+            found = [mask for source in self._sources if (mask := source(frame)) is not None]
+            if not found:
+                return None
+            protect = self._given.protect(frame)
+            masks = [protect, *found]
+            if list(map(id, masks)) != list(map(id, self._last_masks)):
+                self._last_masks, self._last_hole = masks, self._combine(found, protect)
+            return self._last_hole
+
+    def _combine(self, masks: list[np.ndarray], protect: np.ndarray | None) -> FrameHole | None:
+        """Merge the masks, dilate them and remove the protected pixels. Return None if nothing is left."""
+        mask = _dilate_round(reduce(np.logical_or, masks), self._grow)
+        if protect is not None:
+            mask = mask & ~protect
+        pixels = int(np.count_nonzero(mask))
+        if not pixels:
+            return None
+        write_masks = {
+            field: make_write_mask(mask, self._layout, protect=protect, field=field) for field in self._fields
+        }
+        return FrameHole(mask, pixels, write_masks)
+
+
+def _dilate_round(mask: np.ndarray, radius: int) -> np.ndarray:
+    """Return the mask widened by every pixel within `radius` of it."""
+    if not radius:
+        return mask
+    mask = np.ascontiguousarray(mask)
+    x, y, width, height = cv2.boundingRect(mask.view(np.uint8))
+    near = slice(max(y - radius, 0), y + height + radius), slice(max(x - radius, 0), x + width + radius)
+    result = np.zeros_like(mask)
+    if width:
+        distance = cv2.distanceTransform((~mask[near]).view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
+        result[near] = distance < radius + 0.5
+    return result
+
+
+@dataclass(frozen=True)
+class RepairedFrame:
     """One frame before and after. Without a hole, both are the same picture."""
 
     before: Picture
     after: Picture
-    hole: Hole | None = None
+    hole: FrameHole | None = None
     recovered: int = 0
 
 
-def frames_read(job: OpenItem, frames: range, scope: range) -> range:
-    """Return the frames that repairing `frames` may decode."""
-    before, after = job.method.context
-    return padded(frames, before + job.detector_context, after + job.detector_context, scope)
+def frames_to_decode(spec: OpenItem, frames: range, scope: range) -> range:
+    """Return `frames` plus the context frames that the method and detectors read, clipped to `scope`."""
+    before, after = spec.method.context
+    return pad_range(frames, before + spec.detector_context, after + spec.detector_context, scope)
 
 
 class _FieldWindow(Window):
@@ -49,63 +124,68 @@ class _FieldWindow(Window):
         return self._whole[frame].field(self._parity)
 
 
-class _View:
+class _ProgressiveView:
     """The progressive video that methods and detectors see: the frames, or one field of each."""
 
-    def __init__(self, job: OpenItem, window: Window, field: int | None, scope: range, clock: Clock) -> None:
+    def __init__(
+        self, spec: OpenItem, window: Window, field: int | None, scope: range, clock: StageTimer
+    ) -> None:
         self.field = field
         self.lines = slice(None) if field is None else slice(field, None, 2)
         self.pictures = window if field is None else _FieldWindow(window, field)
         self.flows = PairFlows(self.pictures, clock)
         self.detectors = [
-            kind(self.pictures, self.flows, scope, job.item.sensitivity) for kind in job.detectors
+            kind(self.pictures, self.flows, scope, spec.item.sensitivity) for kind in spec.detectors
         ]
 
     def detect(self, frame: int) -> np.ndarray:
+        """Return the union of all detectors' masks for a frame."""
         return reduce(np.logical_or, (detector.find(frame) for detector in self.detectors))
 
     def forget(self, before: int) -> None:
+        """Drop cached flow and detector data of frames before this one."""
         self.flows.forget(before)
         for detector in self.detectors:
             detector.forget(before)
 
 
-class Repairer:
+class FrameRepairer:
     """Repairs frames inside one scope. Fields of interlaced pictures never mix."""
 
     def __init__(
         self,
-        job: OpenItem,
+        spec: OpenItem,
         scope: range,
         window: Window,
         given: GivenMasks,
-        tracked: MaskSource | None,
-        clock: Clock,
+        tracked: MaskLookup | None,
+        clock: StageTimer,
     ) -> None:
-        self._job = job
-        self._header = job.reel.header
-        self._method = job.method
+        self._spec = spec
+        self._header = spec.reel.header
+        self._method = spec.method
         self._scope = scope
         self._window = window
         self._given = given
         self._tracked = tracked
         self._clock = clock
         fields: Sequence[int | None] = (
-            (0, 1) if job.reel.is_interlaced(scope) and self._header.height > 3 else (None,)
+            (0, 1) if spec.reel.is_interlaced(scope) and self._header.height > 3 else (None,)
         )
-        self._views = [_View(job, window, field, scope, clock) for field in fields]
-        sources: list[MaskSource] = [given.hole, *([tracked] if tracked else [])]
-        if job.item.mask == "alpha":
+        self._views = [_ProgressiveView(spec, window, field, scope, clock) for field in fields]
+        sources: list[MaskLookup] = [given.hole, *([tracked] if tracked else [])]
+        if spec.item.mask == "alpha":
             sources.append(lambda frame: given.from_alpha(window[frame]))
-        if job.item.detect:
+        if spec.item.detect:
             sources.append(self._detect)
-        self._holes = Holes(
-            sources, given, grow=job.item.grow, layout=self._header.layout, fields=fields, clock=clock
+        self._holes = HoleCache(
+            sources, given, grow=spec.item.grow, layout=self._header.layout, fields=fields, clock=clock
         )
 
-    def repair(self, frames: range, backend: Backend) -> Iterator[Repaired]:
+    def repair(self, frames: range, backend: Backend) -> Iterator[RepairedFrame]:
+        """Yield each frame before and after its repair, dropping cached frames that are no longer needed."""
         streams = [self._method.repair(self._clip(view, frames, backend)) for view in self._views]
-        before, margin = self._method.context.before, self._job.detector_context
+        before, margin = self._method.context.before, self._spec.detector_context
         for frame in frames:
             self._holes.forget(frame - before)
             self._window.forget(frame - before - margin)
@@ -115,18 +195,20 @@ class Repairer:
                 repaired = self._apply(frame, [next(stream) for stream in streams])
             yield repaired
 
-    def _clip(self, view: _View, frames: range, backend: Backend) -> Clip:
-        def unknown(hole: Hole | None) -> np.ndarray | None:
-            stencil = hole and hole.stencils[view.field]
-            return stencil.unknown if stencil else None
+    def _clip(self, view: _ProgressiveView, frames: range, backend: Backend) -> Clip:
+        """Return the method's input for these frames of one field or of the progressive video."""
+
+        def unknown(hole: FrameHole | None) -> np.ndarray | None:
+            write_mask = hole and hole.write_masks[view.field]
+            return write_mask.unknown if write_mask else None
 
         def opening() -> tuple[Picture, np.ndarray | None]:
-            picture, hole = self._opening
+            picture, hole = self._first_frame
             return picture if view.field is None else picture.field(view.field), unknown(hole)
 
         return Clip(
             wanted=frames,
-            frames=padded(frames, *self._method.context, within=self._scope),
+            frames=pad_range(frames, *self._method.context, within=self._scope),
             shot=self._scope,
             rect=Rect(0, 0, self._header.width, len(range(self._header.height)[view.lines])),
             layout=self._header.layout,
@@ -140,28 +222,31 @@ class Repairer:
         )
 
     @cached_property
-    def _opening(self) -> tuple[Picture, Hole | None]:
+    def _first_frame(self) -> tuple[Picture, FrameHole | None]:
+        """The first picture of the scope and its hole, decoded apart from the main stream."""
         first = self._scope[:1]
-        with self._clock.stage("decode", first), closing(self._job.reel.read(first)) as pictures:
+        with self._clock.stage("decode", first), closing(self._spec.reel.read(first)) as pictures:
             window = Window(pictures, first)
-            alone = Repairer(self._job, self._scope, window, self._given, self._tracked, self._clock)
+            alone = FrameRepairer(self._spec, self._scope, window, self._given, self._tracked, self._clock)
             return window[first.start], alone._holes[first.start]
 
     def _detect(self, frame: int) -> np.ndarray:
+        """Return the detectors' (H, W) bool mask for a frame, with both fields interleaved."""
         mask = np.empty((self._header.height, self._header.width), bool)
         for view in self._views:
             mask[view.lines] = view.detect(frame)
         return mask
 
-    def _apply(self, frame: int, repairs: list[Repair]) -> Repaired:
+    def _apply(self, frame: int, repairs: list[Repair]) -> RepairedFrame:
+        """Paste the method's fills for each field into a copy of the frame."""
         before, hole = self._window[frame], self._holes[frame]
         if hole is None:
-            return Repaired(before, before)
+            return RepairedFrame(before, before)
         after, unknown = before.copy(), 0
         for view, repair in zip(self._views, repairs, strict=True):
-            if stencil := hole.stencils[view.field]:
-                paste(after if view.field is None else after.field(view.field), stencil, repair.fills)
-                unknown += int(np.count_nonzero(stencil.unknown))
+            if write_mask := hole.write_masks[view.field]:
+                paste(after if view.field is None else after.field(view.field), write_mask, repair.fills)
+                unknown += int(np.count_nonzero(write_mask.unknown))
         # Methods count on the hole as widened to the chroma grid.
         share = min(1.0, sum(repair.recovered for repair in repairs) / unknown)
-        return Repaired(before, after, hole, round(share * hole.pixels))
+        return RepairedFrame(before, after, hole, round(share * hole.pixels))

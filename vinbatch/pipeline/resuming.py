@@ -1,4 +1,4 @@
-"""Setting a new plan against what earlier runs left: resuming is the plan minus what is done."""
+"""Resuming an item: finding which segments of its plan earlier runs have finished."""
 
 import shutil
 from collections.abc import Callable
@@ -14,27 +14,28 @@ from vinbatch.job.plan import Algorithms, Delivery, KeptShots, Plan, Receipt, Se
 from vinbatch.job.workdir import ItemDir, load, save
 from vinbatch.masks.archive import is_intact
 from vinbatch.media.target import Part
-from vinbatch.pipeline.delivery import standing_delivery
 from vinbatch.pipeline.opening import OpenItem
 from vinbatch.pipeline.planning import PlannedItem, segment_key
-from vinbatch.pipeline.task import Task, Worker
+from vinbatch.pipeline.spec import intact_delivery
+from vinbatch.pipeline.task import Task, TaskContext
 from vinbatch.pipeline.versions import algorithms_of_release_1_0, current_algorithms
 
-# Encoded sizes are estimates, so a job is turned away only when it falls well short of them.
-_SURELY_NEEDED = 0.5
+# Encoded sizes are estimates, so a job is refused only if less than this share of the space is free.
+_REQUIRED_SHARE = 0.5
 
 
 @dataclass(frozen=True)
-class Finished:
-    """A segment whose frames are at hand."""
+class FinishedSegment:
+    """A segment whose frames exist: in a segment file, in the source or in the earlier output."""
 
     part: Part
     repaired_frames: int
 
 
-def finished_by(receipt: Receipt, segment: Segment, folder: ItemDir) -> Finished:
+def finished_segment(receipt: Receipt, segment: Segment, folder: ItemDir) -> FinishedSegment:
+    """Return where a segment's frames are and how many were repaired, from its receipt."""
     part = Part(segment.frames, folder.segments / receipt.file if receipt.file else "source")
-    return Finished(part, receipt.repaired_frames)
+    return FinishedSegment(part, receipt.repaired_frames)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,27 +50,27 @@ class ResumeTask(Task):
     planned: PlannedItem
     upgrade: bool = False
 
-    def run(self, worker: Worker) -> tuple[PlannedItem, dict[int, Finished]]:
+    def run(self, context: TaskContext) -> tuple[PlannedItem, dict[int, FinishedSegment]]:
         """Return the item with any older shots kept, and its finished segments by number."""
-        job, delivery = self.planned.job, standing_delivery(self.planned.job)
-        older = {} if self.upgrade else _find_older_shots(self.planned, lambda: worker.tick(0))
+        spec, delivery = self.planned.spec, intact_delivery(self.planned.spec)
+        older = {} if self.upgrade else _find_older_shots(self.planned, lambda: context.tick(0))
         while True:
             plan = _with_older_shots(self.planned.plan, older)
-            done = _find_finished(job, plan, delivery, lambda: worker.tick(0))
+            done = _find_finished(spec, plan, delivery, lambda: context.tick(0))
             unfinished = {part.shot for part in plan.segments if part.scope and part.number not in done}
             if unfinished.isdisjoint(older):
                 break
             older = {shot: kept for shot, kept in older.items() if shot not in unfinished}
-        _adopt(plan, job.folder)
+        _store_plan(plan, spec.folder)
         left = sum(
             len(segment.frames)
             for segment in plan.segments
-            if segment.number not in done and (segment.scope or not job.target.copies)
+            if segment.number not in done and (segment.scope or not spec.target.copies)
         )
-        if left and (shortage := space_shortage(job, left)):
+        if left and (shortage := space_shortage(spec, left)):
             raise MediaError(shortage)
         tracks = {shot: file for shot, file in self.planned.tracks.items() if shot not in older}
-        return PlannedItem(job, plan, tracks), done
+        return PlannedItem(spec, plan, tracks), done
 
 
 class _OlderShot(NamedTuple):
@@ -81,15 +82,15 @@ class _OlderShot(NamedTuple):
 
 def _find_older_shots(planned: PlannedItem, tick: Callable[[], None]) -> dict[int, _OlderShot]:
     """Return, by number, the shots whose stored plan differs from the new one only by older algorithms."""
-    job, plan = planned.job, planned.plan
-    stored = load(job.folder.plan, Plan)
-    if stored is None or _algorithm_settings(stored.item) != _algorithm_settings(job.item):
+    spec, plan = planned.spec, planned.plan
+    stored = load(spec.folder.plan, Plan)
+    if stored is None or _algorithm_settings(stored.item) != _algorithm_settings(spec.item):
         return {}
-    usual = stored.algorithms or algorithms_of_release_1_0(job.item)
+    usual = stored.algorithms or algorithms_of_release_1_0(spec.item)
     kept = {shot: group.algorithms for group in stored.kept for shot in group.shots}
     numbers = {span: number for number, span in enumerate(plan.shots)}
-    new_segments, current, older = _segments_by_shot(plan), current_algorithms(job.item).label, {}
-    with job.masks(tick) as masks:
+    new_segments, current, older = _segments_by_shot(plan), current_algorithms(spec.item).label, {}
+    with spec.masks(tick) as masks:
         for shot, segments in _segments_by_shot(stored).items():
             algorithms, span = kept.get(shot, usual), stored.shots[shot]
             if algorithms.label == current or span not in numbers:
@@ -97,7 +98,7 @@ def _find_older_shots(planned: PlannedItem, tick: Callable[[], None]) -> dict[in
             tick()
             keys = (
                 segment_key(
-                    job, algorithms, masks, part.frames, part.scope and range(*part.scope), range(*span)
+                    spec, algorithms, masks, part.frames, part.scope and range(*part.scope), range(*span)
                 )
                 for part in segments
             )
@@ -139,30 +140,30 @@ def _with_older_shots(plan: Plan, older: dict[int, _OlderShot]) -> Plan:
 
 
 def _find_finished(
-    job: OpenItem, plan: Plan, delivery: Delivery | None, tick: Callable[[], None]
-) -> dict[int, Finished]:
+    spec: OpenItem, plan: Plan, delivery: Delivery | None, tick: Callable[[], None]
+) -> dict[int, FinishedSegment]:
     """Return, by number, the segments whose frames are in a segment file or in the existing output."""
     # An output can be reused whole. Only an intra-frame one can also be reused in part.
-    reusable = delivery and (job.target.intra_only or delivery.keys == plan.keys)
+    reusable = delivery and (spec.target.intra_only or delivery.keys == plan.keys)
     in_output = set(delivery.keys if delivery and reusable else ())
     done = {}
     for segment in plan.segments:
-        if found := _find(segment, job.folder, in_output=segment.key in in_output):
+        if found := _find_segment(segment, spec.folder, in_output=segment.key in in_output):
             done[segment.number] = found
         tick()
     return done
 
 
-def space_shortage(job: OpenItem, frames_to_encode: int) -> str | None:
-    """Say which disk is too small for the segment files and the output, if one is."""
-    per_frame = job.target.bytes_per_frame(job.reel)
+def space_shortage(spec: OpenItem, frames_to_encode: int) -> str | None:
+    """Return an error message if a disk is too small for the segment files and the output, or None."""
+    per_frame = spec.target.bytes_per_frame(spec.reel)
     needs: dict[int, tuple[Path, int]] = {}
-    for path, frames in ((job.folder.root, frames_to_encode), (job.output, job.reel.frames)):
+    for path, frames in ((spec.folder.root, frames_to_encode), (spec.output, spec.reel.frames)):
         disk = nearest_existing(path).stat().st_dev
         needs[disk] = path, needs.get(disk, (path, 0))[1] + per_frame * frames
     for path, needed in needs.values():
         free = shutil.disk_usage(nearest_existing(path)).free
-        if free < _SURELY_NEEDED * needed:
+        if free < _REQUIRED_SHARE * needed:
             return (
                 f"{path}: not enough disk space ({free / 1e6:,.0f} MB free,"
                 f" about {needed / 1e6:,.0f} MB needed); free some and run the same command again"
@@ -170,8 +171,8 @@ def space_shortage(job: OpenItem, frames_to_encode: int) -> str | None:
     return None
 
 
-def _adopt(plan: Plan, folder: ItemDir) -> None:
-    """Make `plan` the item's plan. What it does not use is kept until an output is made without it."""
+def _store_plan(plan: Plan, folder: ItemDir) -> None:
+    """Save the plan and renumber stored timings to match. Timings that it does not use are set aside."""
     from vinbatch.analytics.tables import renumber_timings
 
     if delivery := load(folder.delivery, Delivery):
@@ -180,31 +181,33 @@ def _adopt(plan: Plan, folder: ItemDir) -> None:
     earlier = {segment.key: segment for segment in stored.segments} if stored else {}
     for segment in earlier.values():
         if segment.key not in keys:
-            _move(folder.timings(segment), folder.shelved_timings(segment))
+            _move_if_exists(folder.timings(segment), folder.shelved_timings(segment))
     for segment in plan.segments:
         if segment != earlier.get(segment.key):
-            _move(folder.shelved_timings(segment), folder.timings(segment))
+            _move_if_exists(folder.shelved_timings(segment), folder.timings(segment))
             if folder.timings(segment).exists():
                 renumber_timings(folder.timings(segment), shot=segment.shot, segment=segment.number)
     save(folder.plan, plan)
 
 
-def _move(path: Path, to: Path) -> None:
+def _move_if_exists(path: Path, to: Path) -> None:
+    """Rename a file, creating the new folder. Do nothing if the file is missing."""
     if path.exists():
         to.parent.mkdir(exist_ok=True)
         path.replace(to)
 
 
-def _find(segment: Segment, folder: ItemDir, *, in_output: bool) -> Finished | None:
+def _find_segment(segment: Segment, folder: ItemDir, *, in_output: bool) -> FinishedSegment | None:
+    """Return a segment's finished result if its receipt, timings, masks and frames are intact, or None."""
     receipt = load(folder.receipt(segment), Receipt)
     if receipt is None or not (folder.timings(segment).exists() or folder.shelved_timings(segment).exists()):
         return None
     if segment.scope and not is_intact(folder.masks(segment)):
         return None
-    found = finished_by(receipt, segment, folder)
+    found = finished_segment(receipt, segment, folder)
     file = found.part.origin
     if not isinstance(file, Path):
         return found
     if file.exists() and file.stat().st_size == receipt.size and checksum(file) == receipt.checksum:
         return found
-    return Finished(Part(segment.frames, "output"), receipt.repaired_frames) if in_output else None
+    return FinishedSegment(Part(segment.frames, "output"), receipt.repaired_frames) if in_output else None

@@ -1,65 +1,113 @@
-"""Looking for cuts, in chunks that run side by side and are remembered."""
+"""Scanning a reel for cuts, in chunks that run in parallel and are cached.
 
+Decoding FFV1 costs about as much as encoding it, so a full scan would add half to a job. But the size of
+a losslessly coded frame follows its content closely. Where the sizes are steady and the pictures at both
+ends show one scene, the frames between them are not decoded.
+"""
+
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
+
+import numpy as np
 
 from vinbatch.job.files import digest
-from vinbatch.job.plan import Cuts
+from vinbatch.job.plan import StoredCuts
 from vinbatch.job.workdir import load, save
 from vinbatch.media.reel import Reel
-from vinbatch.pipeline import costs, cuts
-from vinbatch.pipeline.opening import Opened, OpenItem
-from vinbatch.pipeline.skimming import may_hold_cuts
-from vinbatch.pipeline.splitting import evenly, merged, padded
-from vinbatch.pipeline.task import Task, Worker
+from vinbatch.pipeline import cuts
+from vinbatch.pipeline.cuts import Thumbnail, unexplained_change
+from vinbatch.pipeline.frame_ranges import intersect_ranges, merge_ranges, pad_range, split_evenly
+from vinbatch.pipeline.opening import OpenItem, OpenResult
+from vinbatch.pipeline.task import Task, TaskContext, estimate_memory, estimate_seconds
 
 _CHUNK_FRAMES = 256
 
 
 @dataclass(frozen=True, kw_only=True)
 class ScanTask(Task):
+    """Finds the cuts in one chunk of a reel, or reads them from the cache."""
+
     kind = "scan"
-    job: OpenItem
+    spec: OpenItem
     chunk: range
 
-    def run(self, worker: Worker) -> list[int]:
-        key = digest(self.job.source, self.chunk.start, self.chunk.stop, cuts.VERSION)
-        path = self.job.folder.cache / f"cuts-{key}.json"
-        found = load(path, Cuts)
+    def run(self, context: TaskContext) -> list[int]:
+        """Return the frame numbers in the chunk that start a new shot."""
+        key = digest(self.spec.source, self.chunk.start, self.chunk.stop, cuts.VERSION)
+        path = self.spec.folder.cache / f"cuts-{key}.json"
+        found = load(path, StoredCuts)
         if found is None:
-            found = Cuts(frames=scan(self.job.reel, self.chunk, worker))
+            found = StoredCuts(frames=scan_range(self.spec.reel, self.chunk, context))
             save(path, found)
-        boundaries = (frame for frame in self.job.reel.format_boundaries() if frame in self.chunk)
+        boundaries = (frame for frame in self.spec.reel.format_boundaries() if frame in self.chunk)
         return sorted({*found.frames, *boundaries})
 
 
-def scan(reel: Reel, frames: range, worker: Worker) -> list[int]:
-    """Return the cuts among `frames`, decoding only those that skimming cannot clear."""
-    tick = partial(worker.tick, 0)
-    stretches = may_hold_cuts(reel, frames, tick)
+def scan_range(reel: Reel, frames: range, context: TaskContext) -> list[int]:
+    """Return the cuts among `frames`, decoding only the ranges that may hold one."""
+    tick = partial(context.tick, 0)
+    stretches = ranges_to_scan(reel, frames, tick)
     return [
-        cut for part in stretches for cut in cuts.find_cuts(reel, part, threads=worker.threads, tick=tick)
+        cut for part in stretches for cut in cuts.find_cuts(reel, part, threads=context.threads, tick=tick)
     ]
 
 
-def scan_tasks(opened: Opened) -> list[ScanTask]:
-    """Return the scans that an item needs. Frames that are only copied are not looked at."""
-    job = opened.job
+def scan_tasks(opened: OpenResult) -> list[ScanTask]:
+    """Return the scan tasks that an item needs. Frames that are only copied are not scanned."""
+    spec = opened.spec
     if opened.known_cuts is not None:
         return []
-    stretches = [range(job.reel.frames)]
-    if job.target.copies and job.removes_something and not job.item.track:
-        reach = max(job.method.context)
-        stretches = merged(padded(frames, reach, reach, stretches[0]) for frames in opened.busy)
-    header = job.reel.header
+    stretches = [range(spec.reel.frames)]
+    if spec.target.copies and spec.removes_something and not spec.item.track:
+        reach = max(spec.method.context)
+        stretches = merge_ranges(
+            pad_range(frames, reach, reach, stretches[0]) for frames in opened.hole_ranges
+        )
+    header = spec.reel.header
     return [
         ScanTask(
-            job=job,
+            spec=spec,
             chunk=chunk,
             frames=len(chunk),
-            cost=costs.seconds(header, decode=len(chunk)),
-            memory=costs.memory(header, 4),
+            cost=estimate_seconds(header, decode=len(chunk)),
+            memory=estimate_memory(header, 4),
         )
         for stretch in stretches
-        for chunk in evenly(stretch, _CHUNK_FRAMES)
+        for chunk in split_evenly(stretch, _CHUNK_FRAMES)
     ]
+
+
+_MIN_PIXELS_TO_SKIP = 900_000  # smaller pictures are cheap enough to scan whole
+_STRIDE = 12  # frames between the two pictures that are compared
+_MAX_SIZE_CHANGE = 0.01  # relative change in coded size from one frame to the next
+_MAX_SCENE_CHANGE = 0.25  # `unexplained_change` between two pictures of one shot
+
+
+def ranges_to_scan(reel: Reel, frames: range, tick: Callable[[], None]) -> list[range]:
+    """Return the parts of `frames` in which coded frame sizes cannot rule out a cut."""
+    sizes = reel.lossless_sizes() if reel.header.width * reel.header.height >= _MIN_PIXELS_TO_SKIP else None
+    if sizes is None:
+        return [frames]
+
+    @lru_cache(1)
+    def thumbnail(frame: int) -> Thumbnail:
+        tick()
+        with closing(reel.read(range(frame, frame + 1))) as pictures:
+            return Thumbnail(next(pictures))
+
+    def has_no_cut(first: int, last: int) -> bool:
+        steps = np.abs(np.diff(np.log(sizes[first : last + 1])))
+        return (
+            steps.max() < _MAX_SIZE_CHANGE
+            and unexplained_change(thumbnail(first), thumbnail(last)) < _MAX_SCENE_CHANGE
+        )
+
+    firsts = range(max(frames.start - 1, 0) // _STRIDE * _STRIDE, frames.stop - 1, _STRIDE)
+    ends = ((first, min(first + _STRIDE, reel.frames - 1)) for first in firsts)
+    return merge_ranges(
+        intersect_ranges(range(first + 1, last + 1), frames)
+        for first, last in ends
+        if not has_no_cut(first, last)
+    )

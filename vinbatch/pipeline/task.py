@@ -1,4 +1,7 @@
-"""The interface between the pipeline, which says what is to be done, and the farm, which does it."""
+"""The interface between the pipeline, which says what is to be done, and the farm, which does it.
+
+A task's estimated cost and memory only order and place it. They decide nothing about its result.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
@@ -7,11 +10,12 @@ from typing import Any, ClassVar, TypeAlias
 
 from vinbatch.job.records import ItemResult, TaskKind, WorkerLocation
 from vinbatch.kernels.table import Backend
+from vinbatch.media.reel import Header
 
 
 @dataclass(frozen=True)
-class Worker:
-    """What a task is given by whoever runs it."""
+class TaskContext:
+    """What a running task gets from its worker: the backend, its threads and a way to report progress."""
 
     run_id: str
     attempt: int  # counts from 1
@@ -35,28 +39,46 @@ class Task(ABC):
     memory: int = 0  # bytes of host memory that it needs at most
 
     @abstractmethod
-    def run(self, worker: Worker) -> Any:
+    def run(self, context: TaskContext) -> Any:
         """Do the work and return a small, picklable result."""
 
 
 @dataclass(frozen=True)
-class Batch:
-    """Tasks that may run side by side. `reused` counts frames that earlier runs finished."""
+class TaskBatch:
+    """Tasks that may run in parallel. `reused` counts frames that earlier runs finished."""
 
     tasks: Sequence[Task]
     reused: int = 0
     warnings: Sequence[str] = ()  # shown to the user before the tasks start
 
 
-# One item's way through the pipeline. It yields batches and is sent each one's results in order.
-# Between batches it does next to nothing, so the driver can keep many going.
-Steps: TypeAlias = Generator[Batch, list[Any], ItemResult]
+# The stages of one item, as a generator. It yields batches and is sent each one's results in order.
+# It does almost no work between batches, so the driver can run many of them.
+ItemSteps: TypeAlias = Generator[TaskBatch, list[Any], ItemResult]
 
 
 @dataclass(frozen=True)
-class Work:
-    """One item, not yet opened."""
+class ItemWork:
+    """One item as the farm sees it: its name, and a function that starts its steps."""
 
     name: str  # the `item` column of the timings
     output: str
-    steps: Callable[[], Steps]
+    steps: Callable[[], ItemSteps]
+
+
+_SECONDS_PER_PIXEL = {"decode": 3e-8, "encode": 6e-8, "repair": 8e-8, "detect": 1.5e-7, "copy": 1e-9}
+_PROCESS_BYTES = 400 << 20
+_WORKING_BYTES_PER_PIXEL = 40
+
+
+def estimate_seconds(header: Header, **frames: int) -> float:
+    """Return rough core-seconds for these numbers of frames to decode, encode, repair, detect or copy."""
+    return header.width * header.height * sum(_SECONDS_PER_PIXEL[kind] * n for kind, n in frames.items())
+
+
+def estimate_memory(header: Header, pictures: int) -> int:
+    """Return the bytes that a task needs while it holds this many pictures and their masks."""
+    layout = header.layout
+    samples = 1 + header.has_alpha + (layout.channels - 1) / 2 ** sum(layout.chroma_shift)
+    per_pixel = pictures * (samples * -(-layout.depth // 8) + 2) + _WORKING_BYTES_PER_PIXEL
+    return _PROCESS_BYTES + int(header.width * header.height * per_pixel)

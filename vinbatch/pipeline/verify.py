@@ -1,4 +1,4 @@
-"""Proving, by decoding source and output afresh, that nothing but the holes has changed."""
+"""Checking that only the holes have changed, by decoding the source and the output again."""
 
 import tempfile
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from vinbatch.media.reel import Reel
 from vinbatch.media.sources import exists, open_reel
 from vinbatch.media.target import Target
 from vinbatch.media.targets import plan_target
-from vinbatch.pipeline.used_masks import used_masks
+from vinbatch.pipeline.stitching import read_used_masks
 
 _PLANE_NAMES = {"yuv": ("Y", "Cb", "Cr"), "rgb": ("R", "G", "B"), "grey": ("grey",)}
 
@@ -71,7 +71,7 @@ class Verdict:
     items: list[ItemVerdict]
 
 
-class _Fault(VinbatchError):
+class _VerifyError(VinbatchError):
     """The output breaks a promise."""
 
 
@@ -87,6 +87,7 @@ def verify(work_dir: Path) -> Verdict:
 
 
 def _verify_item(folder: ItemDir, source: Path) -> ItemVerdict:
+    """Compare one item's output with its source. Return the first fault or the frames compared."""
     plan = folder.load_plan()
     if plan is None or plan.item.output is None:
         return ItemVerdict(source, fault=f"{source}: has not been repaired; run the job first")
@@ -94,9 +95,9 @@ def _verify_item(folder: ItemDir, source: Path) -> ItemVerdict:
     verdict = ItemVerdict(source, output, plan.frames)
     try:
         if not exists(output):
-            raise _Fault(f"{output}: is missing; run the job again")
+            raise _VerifyError(f"{output}: is missing; run the job again")
         if (delivery := load(folder.delivery, Delivery)) and delivery.keys != plan.keys:
-            raise _Fault(
+            raise _VerifyError(
                 f"{output}: is from before the latest run, which has not finished; run the job again"
             )
         with tempfile.TemporaryDirectory(prefix="vinbatch-") as cache:
@@ -105,9 +106,9 @@ def _verify_item(folder: ItemDir, source: Path) -> ItemVerdict:
             )
             target = plan_target(reel.header, output, codec=plan.item.codec, options=plan.item.codec_option)
             written = target.reopen(reel, Path(cache, "output"))
-            for fault in _faults_of_form(plan, reel, written, target):
-                raise _Fault(f"{output}: {fault}")
-            compared = _compare_frames(reel, written, target, used_masks(folder, plan), plan.warnings)
+            for fault in _format_faults(plan, reel, written, target):
+                raise _VerifyError(f"{output}: {fault}")
+            compared = _compare_frames(reel, written, target, read_used_masks(folder, plan), plan.warnings)
     except (VinbatchError, OSError) as error:
         return replace(verdict, fault=str(error))
     return replace(
@@ -115,7 +116,8 @@ def _verify_item(folder: ItemDir, source: Path) -> ItemVerdict:
     )
 
 
-def _faults_of_form(plan: Plan, reel: Reel, written: Reel, target: Target) -> Iterator[str]:
+def _format_faults(plan: Plan, reel: Reel, written: Reel, target: Target) -> Iterator[str]:
+    """Yield a message for each difference in size, frame count, depth, timing, tracks or tags."""
     was, now = reel.header, written.header
     if reel.frames != plan.frames:
         yield f"its source has changed from {plan.frames} frames to {reel.frames}"
@@ -140,18 +142,21 @@ def _compare_frames(
     with closing(target.read_pairs(reel, written, announced, threads=usable_cores())) as pairs:
         for frame, (hole, (was, now)) in enumerate(zip(holes, pairs, strict=True)):
             if target.lossless or (target.copies and hole is None):
-                if altered := _first_altered(was, now, hole):
-                    raise _Fault(f"{target.path}: frame {frame} is altered outside the mask: {altered}")
+                if altered := _describe_first_change(was, now, hole):
+                    raise _VerifyError(f"{target.path}: frame {frame} is altered outside the mask: {altered}")
                 compared += 1
             if target.file_is_altered(reel, frame, None if hole is None else now):
-                raise _Fault(
+                raise _VerifyError(
                     f"{target.path}: frame {frame} is altered outside the picture: in its file's header"
                 )
     return compared
 
 
-def _first_altered(was: Picture, now: Picture, hole: np.ndarray | None) -> str | None:
-    """Compare bits, so that a NaN equals itself. A chroma sample that touches the hole is inside it."""
+def _describe_first_change(was: Picture, now: Picture, hole: np.ndarray | None) -> str | None:
+    """Describe the first sample outside the hole that differs between two pictures, or return None.
+
+    Bits are compared, so a NaN equals itself. A chroma sample that touches the hole counts as inside it.
+    """
     layout = was.layout
     planes = list(zip(_PLANE_NAMES[layout.family], was.planes, now.planes, strict=True))
     if was.alpha is not None and now.alpha is not None:
@@ -160,21 +165,22 @@ def _first_altered(was: Picture, now: Picture, hole: np.ndarray | None) -> str |
         bits = f"u{old.itemsize}"
         changed = old.view(bits) != new.view(bits)
         if hole is not None and name != "alpha":
-            changed &= ~(hole if old.shape == hole.shape else _on_chroma(hole, layout))
+            changed &= ~(hole if old.shape == hole.shape else _chroma_hole(hole, layout))
         if changed.any():
             y, x = np.unravel_index(changed.argmax(), changed.shape)
             return f"{name} sample at x={x}, y={y} is {new[y, x]}, and {old[y, x]} in the source"
     return None
 
 
-def _on_chroma(hole: np.ndarray, layout: Layout) -> np.ndarray:
-    """Worked out apart from the code that pastes repairs, which it is there to check."""
+def _chroma_hole(hole: np.ndarray, layout: Layout) -> np.ndarray:
+    """Return the hole at chroma resolution. This does not use the code in `paste`, which it checks."""
     for axis, shift in zip((1, 0), layout.chroma_shift, strict=True):
         hole = np.logical_or.reduceat(hole, np.arange(0, hole.shape[axis], 1 << shift), axis)
     return hole
 
 
 def _lossy_note(target: Target) -> list[str]:
+    """Return a note that samples were not compared if the output codec is lossy, or else no note."""
     if target.lossless:
         return []
     skipped = "repaired frames" if target.copies else "frames"

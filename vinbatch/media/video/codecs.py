@@ -6,8 +6,7 @@ from itertools import product
 
 import av
 
-from vinbatch.job.errors import RefusedError
-from vinbatch.job.spelling import unknown
+from vinbatch.job.errors import RefusedError, unknown
 from vinbatch.media.encoder import FIELD_CODING_CODECS, FIELD_CODING_FLAG, X264_BOTTOM_FIRST, Recipe
 from vinbatch.media.faults import FAULTS
 from vinbatch.media.recipes import make_recipe, trial_frame

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vinbatch.pipeline.splitting import split_shot
+from vinbatch.pipeline.frame_ranges import split_shot
 
 ranges = st.builds(lambda start, count: range(start, start + count), st.integers(0, 300), st.integers(1, 120))
 

@@ -1,4 +1,4 @@
-"""Large FFV1 reels are skimmed for cuts, with the result of a full scan."""
+"""Scanning large FFV1 reels skips frames, and finds the same cuts as a full scan."""
 
 import cv2
 import numpy as np
@@ -7,7 +7,7 @@ import pytest
 import vinbatch
 from tests.reels import write_reel
 from vinbatch.media.sources import open_reel
-from vinbatch.pipeline import cuts, skimming
+from vinbatch.pipeline import cuts, scanning
 
 
 def shot(count, seed, grain):
@@ -20,7 +20,7 @@ def shot(count, seed, grain):
 @pytest.fixture
 def source(tmp_path, monkeypatch):
     """A one-frame insert at 17 that only its size gives away, and a cut at 53 that keeps the size."""
-    monkeypatch.setattr(skimming, "_LEAST_PIXELS", 0)
+    monkeypatch.setattr(scanning, "_MIN_PIXELS_TO_SKIP", 0)
     frames = shot(53, 0, 6) + shot(25, 1, 6)
     frames[17] = shot(1, 2, 4)[0]
     return write_reel(tmp_path / "in.mkv", frames, pix_fmt="yuv444p")
@@ -35,7 +35,7 @@ def test_calm_stretches_are_skipped_in_any_chunks(source, tmp_path, split):
     reel = open_reel(source, tmp_path)
     chunks = range(split), range(split, reel.frames)
     found = [
-        n for chunk in chunks for part in skimming.may_hold_cuts(reel, chunk, lambda: None) for n in part
+        n for chunk in chunks for part in scanning.ranges_to_scan(reel, chunk, lambda: None) for n in part
     ]
     assert found == [*range(13, 25), *range(49, 61)]
 

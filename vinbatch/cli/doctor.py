@@ -1,1 +1,0 @@
-from vinbatch.cli.installation import doctor as doctor  # TEMP-SHIM

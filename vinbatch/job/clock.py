@@ -1,1 +1,0 @@
-from vinbatch.job.timer import StageTimer as Clock  # noqa  # TEMP-SHIM

@@ -1,1 +1,0 @@
-from vinbatch.job.errors import unknown as unknown  # TEMP-SHIM
