@@ -21,6 +21,7 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from vinbatch.pipeline.frame_ranges import DEFAULT_SEGMENT_FRAMES
 
 from vinbatch.analytics.render.html import write_page
 from vinbatch.analytics.report import build_report
@@ -32,7 +33,6 @@ from vinbatch.job.records import AttemptRecord, WorkerLocation
 from vinbatch.job.workdir import WorkDir, save
 from vinbatch.media.layout import Layout
 from vinbatch.media.picture import Picture
-from vinbatch.pipeline.frame_ranges import DEFAULT_SEGMENT_FRAMES
 
 WORKERS = 64
 SEGMENTS_PER_ITEM = 40

@@ -6,6 +6,7 @@ import sys
 from contextlib import contextmanager
 
 from tests.emulator import build
+from vinbatch.kernels.backends import gpu_problem, open_backend
 
 SITE = build.HERE / "site"
 _SWAPPED = ("cupy", "cupy_backends", "vinbatch.kernels.cuda")
@@ -23,6 +24,16 @@ def emulated_gpu(**options):
         sys.path.remove(str(SITE))
         _take_modules()
         sys.modules.update(outside)
+
+
+@contextmanager
+def any_gpu():
+    """Yield the backend of a real GPU if this machine has one, and else of an emulated one."""
+    if gpu_problem() is None:
+        yield open_backend("gpu")
+    else:
+        with emulated_gpu() as (backend, _):
+            yield backend
 
 
 def gpu_environment(folder):

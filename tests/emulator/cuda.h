@@ -189,10 +189,6 @@ inline int __float2int_rz(float x) {
 inline int __float2int_rn(float x) { return __float2int_rz(rintf(x)); }
 inline int __float2int_rd(float x) { return __float2int_rz(floorf(x)); }
 
-inline unsigned __dp4a(unsigned a, unsigned b, unsigned sum) {
-    for (int shift = 0; shift < 32; shift += 8) sum += (a >> shift & 255) * (b >> shift & 255);
-    return sum;
-}
 inline unsigned __vabsdiffu4(unsigned a, unsigned b) {
     unsigned packed = 0;
     for (int shift = 0; shift < 32; shift += 8)

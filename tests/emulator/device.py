@@ -19,6 +19,7 @@ class Counters:
     bytes_uploaded: int = 0
     downloads: int = 0
     bytes_downloaded: int = 0
+    device_seconds: float = 0.0  # processor time spent on being the device
 
 
 @dataclass
@@ -27,6 +28,7 @@ class Device:
     total_bytes: int = 8 * 2**30
     limit_bytes: int = 0
     used_bytes: int = 0
+    peak_bytes: int = 0
     fail_after: float = field(default_factory=lambda: float(os.environ.get(FAIL_AFTER, "inf")))
     counters: Counters = field(default_factory=Counters)
 

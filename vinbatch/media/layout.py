@@ -38,7 +38,7 @@ class Layout:
     def to_rgb8(self, canvas: np.ndarray) -> np.ndarray:
         """Return (H, W, 3) uint8 RGB, roughly as a screen would show the canvas."""
         if self.family == "yuv":
-            canvas = cv2.transform(canvas, self._yuv_to_rgb())
+            canvas = cv2.transform(canvas, self.yuv_to_rgb())
         shown = self._to_bytes(canvas)
         return cv2.cvtColor(shown, cv2.COLOR_GRAY2RGB) if self.family == "grey" else shown
 
@@ -56,7 +56,7 @@ class Layout:
         values = cv2.max(values, np.zeros_like(values))
         return cv2.convertScaleAbs(cv2.pow(values, 1 / 2.2) if self.linear else values, alpha=255)
 
-    def _yuv_to_rgb(self) -> np.ndarray:
+    def yuv_to_rgb(self) -> np.ndarray:
         red, blue = _LUMA[self.matrix]
         green = 1 - red - blue
         step = 2**self.depth / 256 / self.peak

@@ -1,12 +1,16 @@
 """Dense optical flow: between two images, around holes, and cached for the frames of a shot."""
 
+from collections.abc import Sequence
+
 import cv2
 import numpy as np
 
 from vinbatch.imaging.poisson import harmonic_fill
 from vinbatch.imaging.regions import image_rect
 from vinbatch.imaging.resize import downscale_factor
+from vinbatch.imaging.uploads import UploadedPictures
 from vinbatch.job.timer import StageTimer
+from vinbatch.kernels.table import CPU, Backend, DeviceArray
 from vinbatch.media.window import Recent, Window
 
 _MIN_SIDE = 32  # pixels; OpenCV's DIS refuses, or crashes on, images with a shorter side
@@ -53,31 +57,55 @@ def masked_flow(
 class PairFlows:
     """Cache of whole-frame optical flow between frames of a shot, shared by detection and repair.
 
-    The flow is computed at about SD size, on the pictures as they are, damage included.
+    The flow is computed at about SD size, on the pictures as they are, damage included. `uploaded` has the
+    pictures in the memory of `backend`, and `luma` their (h, w) uint8 luma at the flow's size.
     """
 
-    def __init__(self, pictures: Window, clock: StageTimer) -> None:
-        self._pictures = pictures
+    def __init__(self, pictures: Window, clock: StageTimer, backend: Backend = CPU) -> None:
+        self.backend = backend
+        self.uploaded = UploadedPictures(pictures.__getitem__, backend, pictures.excerpt)
+        self.luma: Recent[DeviceArray] = Recent(self._downscale_luma)
         self._clock = clock
-        self.grey: Recent[np.ndarray] = Recent(self._downscale_luma)
-        self._from: Recent[dict[int, np.ndarray]] = Recent(lambda _: {})
+        self._from: Recent[dict[int, DeviceArray]] = Recent(lambda _: {})
+        self._coarse: Recent[dict[int, np.ndarray]] = Recent(lambda _: {})
+
+    def flows(self, frame: int, others: Sequence[int]) -> list[DeviceArray]:
+        """Return the (h, w, 2) float32 flow from `frame` to each of `others`, in pixels of `luma`.
+
+        Only the flow between adjacent frames is measured. Longer flows are chained from that.
+        """
+        known, image = self._from[frame], self.backend.image
+        with self._clock.stage("flow", frame):
+            steps = sorted({frame + (1 if other > frame else -1) for other in others} - known.keys())
+            pairs = [(self.luma[frame], self.luma[other]) for other in steps]
+            known.update(zip(steps, image.dense_flow(pairs, rough=True), strict=True))
+            for other in others:
+                if other not in known:
+                    step = frame + (1 if other > frame else -1)
+                    known[other] = known[step] + image.warp(self.flows(step, [other])[0], known[step])
+        return [known[other] for other in others]
 
     def coarse(self, frame: int, other: int) -> np.ndarray:
-        """Return the (h, w, 2) float32 flow from `frame` to `other`, in pixels of the downscaled `grey`."""
-        known = self._from[frame]
+        """Return the refined flow from `frame` straight to `other`, on the host. It is far slower."""
+        known = self._coarse[frame]
         if other not in known:
             with self._clock.stage("flow", frame):
-                known[other] = dense_flow(self.grey[frame], self.grey[other])
+                [flow] = self.backend.image.dense_flow([(self.luma[frame], self.luma[other])])
+                known[other] = self.backend.download(flow)
         return known[other]
 
     def forget(self, before: int) -> None:
-        """Drop the cached images and flows of frames earlier than `before`."""
-        self.grey.forget(before)
-        self._from.forget(before)
+        """Drop the cached pictures and flows of frames earlier than `before`."""
+        for cache in (self.uploaded, self.luma, self._from, self._coarse):
+            cache.forget(before)
 
-    def _downscale_luma(self, frame: int) -> np.ndarray:
+    def _downscale_luma(self, frame: int) -> DeviceArray:
         """Return a frame's uint8 luma at about SD size."""
-        grey = self._pictures[frame].grey8()
+        grey = self.backend.image.grey8(self.uploaded[frame])
         factor = downscale_factor(image_rect(grey))
         height, width = (max(_MIN_SIDE, side // factor) for side in grey.shape)
-        return cv2.resize(grey, (width, height), interpolation=cv2.INTER_AREA)
+        return (
+            grey
+            if grey.shape == (height, width)
+            else self.backend.image.resize(grey, (height, width), "area")
+        )

@@ -128,12 +128,18 @@ class _ProgressiveView:
     """The progressive video that methods and detectors see: the frames, or one field of each."""
 
     def __init__(
-        self, spec: OpenItem, window: Window, field: int | None, scope: range, clock: StageTimer
+        self,
+        spec: OpenItem,
+        window: Window,
+        field: int | None,
+        scope: range,
+        clock: StageTimer,
+        backend: Backend,
     ) -> None:
         self.field = field
         self.lines = slice(None) if field is None else slice(field, None, 2)
         self.pictures = window if field is None else _FieldWindow(window, field)
-        self.flows = PairFlows(self.pictures, clock)
+        self.flows = PairFlows(self.pictures, clock, backend)
         self.detectors = [
             kind(self.pictures, self.flows, scope, spec.item.sensitivity) for kind in spec.detectors
         ]
@@ -160,8 +166,10 @@ class FrameRepairer:
         given: GivenMasks,
         tracked: MaskLookup | None,
         clock: StageTimer,
+        backend: Backend,
     ) -> None:
         self._spec = spec
+        self._backend = backend
         self._header = spec.reel.header
         self._method = spec.method
         self._scope = scope
@@ -172,7 +180,7 @@ class FrameRepairer:
         fields: Sequence[int | None] = (
             (0, 1) if spec.reel.is_interlaced(scope) and self._header.height > 3 else (None,)
         )
-        self._views = [_ProgressiveView(spec, window, field, scope, clock) for field in fields]
+        self._views = [_ProgressiveView(spec, window, field, scope, clock, backend) for field in fields]
         sources: list[MaskLookup] = [given.hole, *([tracked] if tracked else [])]
         if spec.item.mask == "alpha":
             sources.append(lambda frame: given.from_alpha(window[frame]))
@@ -182,20 +190,20 @@ class FrameRepairer:
             sources, given, grow=spec.item.grow, layout=self._header.layout, fields=fields, clock=clock
         )
 
-    def repair(self, frames: range, backend: Backend) -> Iterator[RepairedFrame]:
+    def repair(self, frames: range) -> Iterator[RepairedFrame]:
         """Yield each frame before and after its repair, dropping cached frames that are no longer needed."""
-        streams = [self._method.repair(self._clip(view, frames, backend)) for view in self._views]
+        streams = [self._method.repair(self._clip(view, frames)) for view in self._views]
         before, margin = self._method.context.before, self._spec.detector_context
         for frame in frames:
             self._holes.forget(frame - before)
             self._window.forget(frame - before - margin)
             for view in self._views:
                 view.forget(frame - before - margin)
-            with self._clock.stage("inpaint", frame):
+            with self._backend.device_errors(), self._clock.stage("inpaint", frame):
                 repaired = self._apply(frame, [next(stream) for stream in streams])
             yield repaired
 
-    def _clip(self, view: _ProgressiveView, frames: range, backend: Backend) -> Clip:
+    def _clip(self, view: _ProgressiveView, frames: range) -> Clip:
         """Return the method's input for these frames of one field or of the progressive video."""
 
         def unknown(hole: FrameHole | None) -> np.ndarray | None:
@@ -214,7 +222,7 @@ class FrameRepairer:
             layout=self._header.layout,
             picture=view.pictures.__getitem__,
             hole=lambda frame: unknown(self._holes[frame]),
-            backend=backend,
+            backend=self._backend,
             clock=self._clock,
             flows=view.flows if view.detectors else None,
             opening=None if view.detectors else opening,
@@ -227,7 +235,9 @@ class FrameRepairer:
         first = self._scope[:1]
         with self._clock.stage("decode", first), closing(self._spec.reel.read(first)) as pictures:
             window = Window(pictures, first)
-            alone = FrameRepairer(self._spec, self._scope, window, self._given, self._tracked, self._clock)
+            alone = FrameRepairer(
+                self._spec, self._scope, window, self._given, self._tracked, self._clock, self._backend
+            )
             return window[first.start], alone._holes[first.start]
 
     def _detect(self, frame: int) -> np.ndarray:

@@ -136,7 +136,7 @@ class _SegmentAttempt:
             self._repairer(scope) as repairer,
             self._encoder() as encode,
         ):
-            results = repairer.repair(self._frames, self._context.backend)
+            results = repairer.repair(self._frames)
             for frame, result in zip(self._frames, results, strict=True):
                 if result.hole or not spec.target.copies:
                     encode(frame, result.after)
@@ -161,7 +161,9 @@ class _SegmentAttempt:
                 given = stack.enter_context(self._spec.masks(lambda: self._context.tick(0)))
                 tracks = self._task.tracks
                 tracked = stack.enter_context(closing(MaskArchive(tracks))).get if tracks else None
-                repairer = FrameRepairer(self._spec, scope, window, given, tracked, self._clock)
+                repairer = FrameRepairer(
+                    self._spec, scope, window, given, tracked, self._clock, self._context.backend
+                )
             yield repairer
 
     def _window(self, pictures: Iterator[Picture], frames: range) -> Window:

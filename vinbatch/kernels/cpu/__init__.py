@@ -2,3 +2,7 @@
 
 `_strips` holds the vectorised patch distance that `patches` and `greedy` share; read it before them.
 """
+
+from vinbatch.kernels.cache import prepare_numba_cache
+
+prepare_numba_cache()

@@ -2,3 +2,7 @@
 
 Read `launch` first: it compiles and launches kernels through CuPy. `device` is the GPU backend.
 """
+
+from vinbatch.kernels.cache import prepare_cupy_cache
+
+prepare_cupy_cache()

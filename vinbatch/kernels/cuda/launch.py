@@ -25,18 +25,22 @@ def families() -> list[str]:
     return sorted(file.name.removesuffix(".cu") for file in _FILES.iterdir() if file.name.endswith(".cu"))
 
 
-def source_of(family: str) -> str:
-    """Return a `.cu` file's text with its headers pasted in, so that CuPy's cache is keyed on them too."""
+def with_headers(code: str) -> str:
+    """Return CUDA C text with its headers pasted in, so that CuPy's cache is keyed on them too."""
     seen: set[str] = set()
 
-    def read(name: str) -> str:
-        if name in seen:
+    def paste(include: re.Match[str]) -> str:
+        if include[1] in seen:
             return ""
-        seen.add(name)
-        text = (_FILES / name).read_text(encoding="utf-8")
-        return _INCLUDE.sub(lambda include: read(include[1]), text)
+        seen.add(include[1])
+        return _INCLUDE.sub(paste, (_FILES / include[1]).read_text(encoding="utf-8"))
 
-    return read(f"{family}.cu")
+    return _INCLUDE.sub(paste, code)
+
+
+def source_of(family: str) -> str:
+    """Return a `.cu` file's whole text."""
+    return with_headers((_FILES / f"{family}.cu").read_text(encoding="utf-8"))
 
 
 def blocks_for(size: Extent, block: Extent) -> tuple[int, ...]:
@@ -45,11 +49,11 @@ def blocks_for(size: Extent, block: Extent) -> tuple[int, ...]:
 
 
 class CudaModule:
-    """The kernels of one `.cu` file. CuPy compiles it once per device and caches it on disk."""
+    """The kernels of one `.cu` file, or of `code`. CuPy compiles them once and caches them on disk."""
 
-    def __init__(self, family: str) -> None:
+    def __init__(self, family: str, code: str | None = None) -> None:
         self._family = family
-        self._module = cupy.RawModule(code=source_of(family), options=OPTIONS)
+        self._module = cupy.RawModule(code=code or source_of(family), options=OPTIONS)
         self._kernels: dict[str, Any] = {}
 
     def compile(self) -> None:
@@ -62,13 +66,24 @@ class CudaModule:
 
     def launch(self, name: str, grid: Extent, block: Extent, *arguments: Any, shared_bytes: int = 0) -> None:
         """Queue the kernel `name` on a grid of blocks. Python's int, float and bool are passed as C's."""
-        if 0 in _axes(grid):
+        values = tuple(_argument(name, argument) for argument in arguments)
+        self.queue(name, _axes(grid), _axes(block), values, shared_bytes)
+
+    def queue(
+        self,
+        name: str,
+        grid: tuple[int, ...],
+        block: tuple[int, ...],
+        values: tuple[Any, ...],
+        shared: int = 0,
+    ) -> None:
+        """Like `launch`, for arguments that are contiguous arrays and NumPy scalars already."""
+        if 0 in grid:
             return
         if name not in self._kernels:
             self.compile()
             self._kernels[name] = self._module.get_function(name)
-        values = tuple(_argument(name, argument) for argument in arguments)
-        self._kernels[name](_axes(grid), _axes(block), values, shared_mem=shared_bytes)
+        self._kernels[name](grid, block, values, shared_mem=shared)
 
     def launch_each(self, name: str, count: int, *arguments: Any) -> None:
         """Queue kernel `name` with one thread for each of `count` elements, rounded up to whole blocks."""

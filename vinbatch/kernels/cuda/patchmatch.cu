@@ -11,9 +11,19 @@ __constant__ const int NEIGHBOUR_DISTANCE[NEIGHBOURS] = {-1, 1, -1, 1, -1, 1, -5
 using Voxel = uint2;
 __device__ inline bool is_valued(Voxel voxel) { return voxel.y >> 31; }
 
+// Adds the dot product of two sets of four bytes to `sum`. The P100 (sm_60) has no instruction for it.
+__device__ inline unsigned dot_bytes(unsigned a, unsigned b, unsigned sum) {
+#if __CUDA_ARCH__ >= 610
+    return __dp4a(a, b, sum);
+#else
+    for (int shift = 0; shift < 32; shift += 8) sum += (a >> shift & 255) * (b >> shift & 255);
+    return sum;
+#endif
+}
+
 __device__ inline int squared_distance(Voxel a, Voxel b) {
     const unsigned low = __vabsdiffu4(a.x, b.x), high = __vabsdiffu4(a.y, b.y);
-    return __dp4a(low, low, __dp4a(high, high, 0u));
+    return dot_bytes(low, low, dot_bytes(high, high, 0u));
 }
 
 struct Geometry {
@@ -145,7 +155,7 @@ __device__ int vote_on(int own, Voxel* volume, const int* match, const int* cost
         (c < 4 ? mean.x : mean.y) |= unsigned((sums[c] + total / 2) / total) << c % 4 * 8;
     const unsigned changes = __vabsdiffu4(mean.x, volume[own].x);
     volume[own] = mean;
-    return __dp4a(changes, 0x00010101u, 0u);
+    return dot_bytes(changes, 0x00010101u, 0u);
 }
 
 // One thread per hole voxel. Holes are listed in raster order, so a warp's reads are adjacent.

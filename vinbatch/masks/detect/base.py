@@ -45,6 +45,7 @@ class Detector(ABC):
     def __init__(self, pictures: Window, flows: PairFlows, shot: range, sensitivity: float) -> None:
         self.pictures = pictures
         self.flows = flows
+        self.backend = flows.backend
         self.shot = shot
         self.sensitivity = sensitivity
 

@@ -6,6 +6,8 @@ Minimum cuts are found by push-relabel (Goldberg and Tarjan 1988), always on the
 import numpy as np
 from numba import njit
 
+import vinbatch.kernels.cpu  # noqa: F401  (gives Numba a cache that can be written)
+
 _NEIGHBOUR_OFFSETS = (0, 1), (0, -1), (1, 0), (-1, 0)  # rows and columns; opposite directions are adjacent
 _PRECISION = 16  # integer capacity for a cost of 1
 

@@ -1,6 +1,8 @@
 """The card that this copy of the stand-in drives, and the errors it raises."""
 
+import time
 import weakref
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -44,13 +46,34 @@ def wait():
     CARD.counters.synchronisations += 1
 
 
+def launch(count=1):
+    check()
+    CARD.counters.launches += count
+
+
+@contextmanager
+def on_device():
+    """Count the block's processor time as the device's, not the host's."""
+    start = time.thread_time()
+    try:
+        yield
+    finally:
+        CARD.counters.device_seconds += time.thread_time() - start
+
+
 def allocate(shape, dtype):
     """Return device memory, which like the real thing holds rubbish."""
     check()
-    memory = np.empty(shape, dtype)
+    with on_device():
+        memory = adopt(np.empty(shape, dtype))
+        memory.reshape(-1).view(np.uint8).fill(0xA5)
+    return memory
+
+
+def adopt(memory):
+    """Charge a new array to the card's memory for as long as it lives."""
     if CARD.used_bytes + memory.nbytes > (CARD.limit_bytes or CARD.total_bytes):
         raise OutOfMemoryError(f"Out of memory allocating {memory.nbytes:,} bytes")
-    memory.reshape(-1).view(np.uint8).fill(0xA5)
     _charge(memory.nbytes)
     weakref.finalize(memory, _charge, -memory.nbytes)
     return memory
@@ -58,3 +81,4 @@ def allocate(shape, dtype):
 
 def _charge(size):
     CARD.used_bytes += size
+    CARD.peak_bytes = max(CARD.peak_bytes, CARD.used_bytes)

@@ -7,7 +7,7 @@ import threading
 import numpy as np
 
 from cupy._arrays import ndarray
-from cupy._card import CARD, CompileException, CUDADriverError, check
+from cupy._card import CARD, CompileException, CUDADriverError, check, on_device
 from tests.emulator import build
 from tests.emulator.device import ORDERS
 
@@ -27,7 +27,8 @@ class RawModule:
 
     def compile(self):
         try:
-            self._library = self._library or build.load(self._code)
+            with on_device():
+                self._library = self._library or build.load(self._code)
         except build.BuildError as error:
             raise CompileException(str(error)) from None
 
@@ -47,6 +48,10 @@ class RawKernel:
         self._parameters = list(zip(signature[:half], map(np.dtype, signature[half:]), strict=True))
 
     def __call__(self, grid, block, args, *, shared_mem=0):
+        with on_device():
+            self._run(grid, block, args, shared_mem)
+
+    def _run(self, grid, block, args, shared_mem):
         check()
         grid, block = _extent(grid, _MAX_GRID), _extent(block, _MAX_BLOCK)
         if math.prod(block) > _MAX_THREADS or not 0 <= shared_mem <= _MAX_SHARED:

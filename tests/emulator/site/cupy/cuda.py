@@ -8,7 +8,21 @@ from tests.emulator.device import NAME as _NAME
 
 def alloc_pinned_memory(size):
     _card.check()
-    return bytearray(size)
+    with _card.on_device():  # CuPy takes it from a pool
+        return bytearray(b"\xa5") * size
+
+
+class Event:
+    done = True
+
+
+class Stream:
+    def record(self):
+        return Event()
+
+
+def get_current_stream():
+    return Stream()
 
 
 compiler = _Namespace(CompileException=_card.CompileException)

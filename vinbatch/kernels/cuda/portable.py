@@ -1,0 +1,74 @@
+"""Compiling and launching the CUDA translation of a portable kernel."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cupy
+import numpy as np
+
+from vinbatch.job.errors import DeviceError
+from vinbatch.kernels.cuda.launch import CudaModule, with_headers
+from vinbatch.kernels.portable.language import SAMPLE_TYPES, ArrayType
+from vinbatch.kernels.portable.translate import (
+    BLOCK_THREADS,
+    GRID_THREADS,
+    sample_position,
+    spread,
+    translate,
+)
+
+_SCALARS = {"bool": np.bool_, "int": np.int32, "float": np.float32}
+_MAX_ELEMENTS = 2**31 - 1  # kernels index with 32 bits
+
+
+def portable_source(kernel: Callable[..., None], sample: str) -> str:
+    """Return the whole CUDA C text of a kernel, for pictures of one sample type."""
+    return with_headers(f'#include "portable.cuh"\n\n{translate(kernel, sample).cuda}')
+
+
+class _Variant:
+    """A kernel for one sample type."""
+
+    def __init__(self, kernel: Callable[..., None], sample: str) -> None:
+        self._translation = translate(kernel, sample)
+        self._module = CudaModule(self._translation.name, portable_source(kernel, sample))
+        self._types = [
+            (name, np.dtype(kind.dtype), kind.ndim)
+            if isinstance(kind, ArrayType)
+            else (name, _SCALARS[kind], 0)
+            for name, _, kind in self._translation.parameters
+        ]
+
+    def launch(self, arguments: list[Any]) -> None:
+        """Check the arguments, which CUDA would not do, and queue the kernel."""
+        translation, values = self._translation, []
+        for (name, dtype, ndim), value in zip(self._types, arguments, strict=True):
+            if not ndim:
+                values.append(dtype(value))  # type: ignore[operator]
+                continue
+            if not isinstance(value, cupy.ndarray) or value.dtype != dtype or value.ndim != ndim:
+                raise TypeError(f"{translation.name}: {name} must be a device array of {dtype}, {ndim}-D")
+            if not value.flags.c_contiguous:
+                raise ValueError(f"{translation.name}: {name} is a strided array")
+            if value.size > _MAX_ELEMENTS:
+                raise DeviceError(f"{translation.name}: an array of {value.shape} is too large for the GPU")
+            values += value, *map(np.int32, value.shape)
+        count = translation.count(*arguments)
+        if translation.uses_blocks:
+            self._module.queue(translation.name, (count,), (BLOCK_THREADS,), tuple(values))
+        else:
+            self._module.queue(translation.name, (-(-count // GRID_THREADS),), (GRID_THREADS,), tuple(values))
+
+
+def cuda_launcher(kernel: Callable[..., None]) -> Callable[..., None]:
+    """Return a function that queues a portable kernel on the GPU. It is compiled at its first call."""
+    position, variants = sample_position(kernel), {}
+
+    def launch(*arguments: Any) -> None:
+        flat = spread(arguments)
+        sample = SAMPLE_TYPES[0] if position is None else flat[position].dtype
+        if sample not in variants:
+            variants[sample] = _Variant(kernel, str(sample))
+        variants[sample].launch(flat)
+
+    return launch
