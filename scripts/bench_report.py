@@ -21,7 +21,6 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from vinbatch.pipeline.frame_ranges import DEFAULT_SEGMENT_FRAMES
 
 from vinbatch.analytics.render.html import write_page
 from vinbatch.analytics.report import build_report
@@ -31,8 +30,8 @@ from vinbatch.job.item import Item
 from vinbatch.job.plan import Plan, Segment
 from vinbatch.job.records import AttemptRecord, WorkerLocation
 from vinbatch.job.workdir import WorkDir, save
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
+from vinbatch.media.picture import Picture, PixelLayout
+from vinbatch.pipeline.frame_ranges import DEFAULT_SEGMENT_FRAMES
 
 WORKERS = 64
 SEGMENTS_PER_ITEM = 40
@@ -60,7 +59,7 @@ def write_plan(work: WorkDir, reel: int, count: int) -> None:
     save(folder.plan, Plan.model_validate({"name": reel_name(reel), "work_dir": work.root} | source | split))
     for segment in segments if reel == 0 else ():
         noise = Picture(
-            Layout("rgb"), tuple(np.random.default_rng(0).integers(0, 256, (3, 360, 480), np.uint8))
+            PixelLayout("rgb"), tuple(np.random.default_rng(0).integers(0, 256, (3, 360, 480), np.uint8))
         )
         reviewer = VisibilityScorer()
         reviewer.score_frame(segment.start, noise, noise, np.ones((360, 480), bool))

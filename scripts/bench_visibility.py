@@ -18,8 +18,7 @@ from scipy.stats import spearmanr
 
 import vinbatch
 from vinbatch.analytics.review import VisibilityScorer
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
+from vinbatch.media.picture import Picture, PixelLayout
 
 METHODS = ("flow", "exemplar", "telea")
 RING = 16
@@ -53,7 +52,7 @@ def cached_repair(method: str, case: Path, cache: Path | None) -> np.ndarray:
 def visibility(frames: np.ndarray, holes: np.ndarray) -> float:
     """Return the mean score of the frames that have one before them."""
     reviewer = VisibilityScorer()
-    pictures = [Picture(Layout("rgb"), tuple(cv2.split(frame))) for frame in frames]
+    pictures = [Picture(PixelLayout("rgb"), tuple(cv2.split(frame))) for frame in frames]
     scores = [reviewer.score_frame(n, picture, picture, holes[n]) for n, picture in enumerate(pictures)]
     return float(np.mean(scores[1:]))
 
@@ -80,7 +79,7 @@ def flat_fill(clean: np.ndarray, holes: np.ndarray) -> np.ndarray:
 def milliseconds_at_1080p(frames: np.ndarray, holes: np.ndarray) -> float:
     planes = [cv2.split(cv2.resize(frame, (1920, 1080))) for frame in frames]
     pictures = [
-        Picture(Layout("yuv", chroma_shift=(1, 1)), (y, u[::2, ::2], v[::2, ::2])) for y, u, v in planes
+        Picture(PixelLayout("yuv", chroma_shift=(1, 1)), (y, u[::2, ::2], v[::2, ::2])) for y, u, v in planes
     ]
     large = [
         cv2.resize(hole.view(np.uint8), (1920, 1080), interpolation=cv2.INTER_NEAREST) > 0 for hole in holes

@@ -51,7 +51,7 @@ def write_reel(
             container.mux(video.encode(frame))
             for number, track in enumerate(tracks):
                 span = range(round(stamp * SAMPLE_RATE / rate), round((stamp + 1) * SAMPLE_RATE / rate))
-                container.mux(track.encode(_tone(span, 220 * (number + 1))))
+                container.mux(track.encode(_make_tone(span, 220 * (number + 1))))
         for stream in (video, *tracks):
             container.mux(stream.encode(None))
     return path
@@ -59,17 +59,17 @@ def write_reel(
 
 def read_rgb(path):
     """Return every frame as (H, W, 3) uint8 RGB."""
-    return [frame.to_ndarray(format="rgb24") for frame in _decoded(path)]
+    return [frame.to_ndarray(format="rgb24") for frame in _decode_frames(path)]
 
 
 def read_planes(path):
     """Return every frame's own planes: Y, Cb, Cr or R, G, B or grey, and then any alpha."""
-    return [_planes(frame) for frame in _decoded(path)]
+    return [_copy_planes(frame) for frame in _decode_frames(path)]
 
 
 def read_times(path):
     """Return every frame's time in seconds."""
-    return [frame.time for frame in _decoded(path)]
+    return [frame.time for frame in _decode_frames(path)]
 
 
 def read_packets(path, kind="video", number=0):
@@ -78,13 +78,15 @@ def read_packets(path, kind="video", number=0):
         return [bytes(packet) for packet in container.demux(**{kind: number}) if packet.size]
 
 
-def _decoded(path):
+def _decode_frames(path):
+    """Yield every frame of the first video track, as PyAV decodes it."""
     with av.open(f"file:{path}") as container:
         container.streams.video[0].codec_context.thread_count = 1
         yield from container.decode(video=0)
 
 
-def _planes(frame):
+def _copy_planes(frame):
+    """Return copies of a PyAV frame's planes as 2-D arrays."""
     form = frame.format
     depth, count = form.components[0].bits, len(form.components)
     if form.is_rgb and not form.is_planar:
@@ -95,7 +97,8 @@ def _planes(frame):
     return tuple(np.frombuffer(p, dtype).reshape(p.height, -1)[:, : p.width].copy() for p in planes)
 
 
-def _tone(span, pitch):
+def _make_tone(span, pitch):
+    """Return an audio frame of a sine wave of `pitch` Hz, for the sample numbers in the range `span`."""
     samples = 8000 * np.sin(2 * np.pi * pitch / SAMPLE_RATE * np.arange(span.start, span.stop))
     frame = av.AudioFrame.from_ndarray(samples.astype(np.int16)[None], "s16", "mono")
     frame.sample_rate, frame.pts, frame.time_base = SAMPLE_RATE, span.start, Fraction(1, SAMPLE_RATE)

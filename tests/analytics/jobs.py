@@ -12,8 +12,7 @@ from vinbatch.job.item import Item
 from vinbatch.job.plan import JobRecord, Plan, Segment
 from vinbatch.job.records import AttemptRecord, FrameRecord, WorkerLocation
 from vinbatch.job.workdir import WorkDir, save
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
+from vinbatch.media.picture import Picture, PixelLayout
 
 START = datetime(2026, 1, 1, tzinfo=UTC)
 FRAMES = 10  # in every segment, each of which is a shot
@@ -23,7 +22,7 @@ GPU = WorkerLocation("gpu", "NVIDIA L4", "beta", "beta:1", cores=4, gpus=0.5)
 
 def picture(samples):
     return Picture(
-        Layout("grey" if samples.ndim == 2 else "rgb"), tuple(np.atleast_3d(samples).transpose(2, 0, 1))
+        PixelLayout("grey" if samples.ndim == 2 else "rgb"), tuple(np.atleast_3d(samples).transpose(2, 0, 1))
     )
 
 

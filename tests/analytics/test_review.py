@@ -11,14 +11,13 @@ from tests.analytics.jobs import picture
 from tests.reels import sample_video
 from vinbatch.analytics.review import ReviewCrops, VisibilityScorer
 from vinbatch.job.errors import RefusedError
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
+from vinbatch.media.picture import Picture, PixelLayout
 
 LAYOUTS = [
-    (Layout("grey"), np.uint8),
-    (Layout("yuv", depth=10, chroma_shift=(1, 1), full_range=False), np.uint16),
-    (Layout("yuv", chroma_shift=(2, 0)), np.uint8),
-    (Layout("rgb", depth=32, is_float=True, linear=True), np.float32),
+    (PixelLayout("grey"), np.uint8),
+    (PixelLayout("yuv", depth=10, chroma_shift=(1, 1), full_range=False), np.uint16),
+    (PixelLayout("yuv", chroma_shift=(2, 0)), np.uint8),
+    (PixelLayout("rgb", depth=32, is_float=True, linear=True), np.float32),
 ]
 HOLES = {"logo": np.s_[170:230, 60:200], "scratch": np.s_[:, 200:204], "corner": np.s_[-40:, :60]}
 

@@ -8,9 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.reels import sample_video
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
-from vinbatch.media.sources import open_reel
+from vinbatch.media.files import open_reel
+from vinbatch.media.picture import Picture, PixelLayout
 from vinbatch.pipeline.cuts import find_cuts, find_cuts_in_pictures
 
 BIKES_CUTS = [30, 76, 137, 187, 242]
@@ -25,7 +24,7 @@ def shots():
 
 
 def grey(frames):
-    return [Picture(Layout("grey"), (frame,)) for frame in frames]
+    return [Picture(PixelLayout("grey"), (frame,)) for frame in frames]
 
 
 def aged(frames):
@@ -81,7 +80,7 @@ def test_short_shots_and_cuts_near_the_ends(shots, lengths):
 
 @pytest.mark.parametrize(
     ("layout", "dtype"),
-    [(Layout("rgb", 16), np.uint16), (Layout("rgb", 32, is_float=True, linear=True), np.float32)],
+    [(PixelLayout("rgb", 16), np.uint16), (PixelLayout("rgb", 32, is_float=True, linear=True), np.float32)],
 )
 def test_plain_colours_in_tiny_deep_pictures(layout, dtype):
     colours = np.repeat([(0.8, 0.1, 0.1), (0.1, 0.1, 0.8), (0, 0, 0), (1, 1, 1)], 6, axis=0) * layout.peak

@@ -16,11 +16,11 @@ from vinbatch.job.item import Box, make_item
 from vinbatch.masks import sources
 from vinbatch.masks.given import GivenMasks
 from vinbatch.masks.images import box_mask, mask_stamps, read_mask, save_mask
-from vinbatch.media.layout import Layout
+from vinbatch.media.files import open_reel
+from vinbatch.media.picture import PixelLayout
 from vinbatch.media.reel import Header
-from vinbatch.media.sources import open_reel
 
-HEADER = Header(Path("reel.mkv"), 64, 48, Layout("rgb"), False, Fraction(24), "ffv1", True)
+HEADER = Header(Path("reel.mkv"), 64, 48, PixelLayout("rgb"), False, Fraction(24), "ffv1", True)
 FRAMES = 12
 
 

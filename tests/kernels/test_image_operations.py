@@ -9,8 +9,8 @@ from vinbatch.imaging.uploads import UploadedPictures
 from vinbatch.job.geometry import Rect
 from vinbatch.job.timer import StageTimer
 from vinbatch.kernels.table import CPU
-from vinbatch.media.layout import Layout
-from vinbatch.media.window import Window
+from vinbatch.media.picture import PixelLayout
+from vinbatch.media.window import FrameWindow
 from vinbatch.motion.dense import PairFlows
 
 RNG = np.random.default_rng(0)
@@ -32,10 +32,10 @@ FILTERS = [
     ("erode", (1, 41)),
 ]
 LAYOUTS = [
-    Layout("rgb"),
-    Layout("grey", 16),
-    Layout("yuv", 10, chroma_shift=(1, 1), full_range=False),
-    Layout("rgb", 32, is_float=True, linear=True),
+    PixelLayout("rgb"),
+    PixelLayout("grey", 16),
+    PixelLayout("yuv", 10, chroma_shift=(1, 1), full_range=False),
+    PixelLayout("rgb", 32, is_float=True, linear=True),
 ]
 
 
@@ -144,9 +144,9 @@ def test_dense_flow_takes_the_smallest_images(gpu):
 
 def test_flows_over_two_frames_are_chained(gpu):
     scene = texture(48, 80, grain=2.0)
-    pictures = [picture_of(scene[:, 3 * frame : 3 * frame + 64], Layout("rgb")) for frame in range(5)]
+    pictures = [picture_of(scene[:, 3 * frame : 3 * frame + 64], PixelLayout("rgb")) for frame in range(5)]
     for backend in (CPU, gpu):
-        flows = PairFlows(Window(iter(pictures), range(5)), StageTimer(), backend).flows(2, [0, 1, 3, 4])
+        flows = PairFlows(FrameWindow(iter(pictures), range(5)), StageTimer(), backend).flows(2, [0, 1, 3, 4])
         steps = [np.median(backend.download(flow)[..., 0]) for flow in flows]
         np.testing.assert_allclose(steps, [6, 3, -3, -6], atol=0.3)
 

@@ -7,9 +7,8 @@ from vinbatch.job.timer import StageTimer
 from vinbatch.kernels.table import CPU
 from vinbatch.masks.detect.base import detector_class
 from vinbatch.masks.tracker import follow
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
-from vinbatch.media.window import Window
+from vinbatch.media.picture import Picture, PixelLayout
+from vinbatch.media.window import FrameWindow
 from vinbatch.motion.dense import PairFlows
 
 HEIGHT, WIDTH = 120, 160
@@ -39,7 +38,7 @@ def add_grain_and_flicker(frames, grain=2.0, flicker=0.06):
 
 def picture(frame, layout=None):
     """Return a picture of (H, W) grey or (H, W, 3) RGB levels from 0 to 255."""
-    layout = layout or Layout("grey" if frame.ndim == 2 else "rgb")
+    layout = layout or PixelLayout("grey" if frame.ndim == 2 else "rgb")
     planes = list(np.moveaxis(np.atleast_3d(np.clip(frame, 0, 255) / 255), 2, 0))
     if layout.family == "yuv":
         across, down = layout.chroma_shift
@@ -54,7 +53,7 @@ def detect(kind, frames, *, wanted=None, first=0, sensitivity=0.5, layout=None):
     detector_type, shot = detector_class(kind), range(first, first + len(frames))
     wanted, context = wanted or shot, detector_type.context
     given = range(max(wanted.start - context, shot.start), min(wanted.stop + context, shot.stop))
-    window = Window((picture(frames[frame - first], layout) for frame in given), given)
+    window = FrameWindow((picture(frames[frame - first], layout) for frame in given), given)
     flows = PairFlows(window, StageTimer())
     detector = detector_type(window, flows, shot, sensitivity)
     masks = []

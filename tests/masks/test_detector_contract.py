@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from tests.masks.scenes import add_grain_and_flicker, detect, disc, pan
-from vinbatch.media.layout import Layout
+from vinbatch.media.picture import PixelLayout
 
 pytestmark = pytest.mark.parametrize("kind", ["dirt", "scratches", "hair"])
 
@@ -31,7 +31,11 @@ def test_masks_do_not_depend_on_where_a_shot_is_split(kind):
 
 @pytest.mark.parametrize(
     "layout",
-    [Layout("yuv", 10, chroma_shift=(1, 1)), Layout("rgb", 16), Layout("rgb", 32, is_float=True)],
+    [
+        PixelLayout("yuv", 10, chroma_shift=(1, 1)),
+        PixelLayout("rgb", 16),
+        PixelLayout("rgb", 32, is_float=True),
+    ],
     ids=["yuv420p10", "rgb48", "float"],
 )
 def test_any_layout_gives_about_the_same_mask(kind, layout):

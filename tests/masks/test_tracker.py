@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.masks.scenes import HEIGHT, WIDTH, covered_share, disc, make_background, pan, track
-from vinbatch.media.layout import Layout
+from vinbatch.media.picture import PixelLayout
 
 RED, BLUE = (1.5, 0.4, 0.3), (0.3, 0.5, 1.6)
 
@@ -93,6 +93,8 @@ def test_odd_pictures_and_outlines(shape, outline):
     frames = 255 * np.random.default_rng(0).random(shape)
     mask = np.full(shape[1:], outline in ("all", "box"))
     mask[0, 0] = outline != "none"
-    masks, _ = track(frames, [(0, mask, outline == "box")], layout=Layout("yuv", 10, chroma_shift=(1, 1)))
+    masks, _ = track(
+        frames, [(0, mask, outline == "box")], layout=PixelLayout("yuv", 10, chroma_shift=(1, 1))
+    )
     assert masks[0][mask].all()
     assert masks.any() == mask.any()

@@ -50,7 +50,7 @@ def write_fields(path, runs, *, codec, pix_fmt="yuv420p", size=(64, 48), rate=25
             encoder.width, encoder.height, encoder.pix_fmt = *size, pix_fmt
             encoder.time_base, encoder.sample_aspect_ratio = 1 / Fraction(rate), Fraction(aspect)
             encoder.options = {**options, "bf": "0", "flags": "-ildct" if order == "prog" else "+ildct"}
-            graph = _graph(*size, pix_fmt, ("setfield", order), ("setsar", f"{aspect}:max=1000"))
+            graph = _filter_graph(*size, pix_fmt, ("setfield", order), ("setsar", f"{aspect}:max=1000"))
             packets = []
             for number, rgb in (next(frames) for _ in range(count)):
                 graph.push(av.VideoFrame.from_ndarray(rgb, "rgb24").reformat(format=pix_fmt))
@@ -69,7 +69,7 @@ def read_fields(path):
     with av.open(path) as container:
         container.streams.video[0].codec_context.thread_count = 1
         for frame in container.decode(video=0):
-            graph = _graph(frame.width, frame.height, frame.format.name, ("showinfo", "checksum=0"))
+            graph = _filter_graph(frame.width, frame.height, frame.format.name, ("showinfo", "checksum=0"))
             av.logging.set_level(av.logging.INFO)
             try:
                 with av.logging.Capture() as logged:
@@ -82,7 +82,8 @@ def read_fields(path):
     return found
 
 
-def _graph(width, height, pix_fmt, *filters):
+def _filter_graph(width, height, pix_fmt, *filters):
+    """Return a chain of FFmpeg `filters` for frames of this size and pixel format."""
     graph = av.filter.Graph()
     source = graph.add_buffer(width=width, height=height, format=pix_fmt, time_base=Fraction(1))
     graph.link_nodes(source, *(graph.add(*spec) for spec in filters), graph.add("buffersink")).configure()

@@ -6,20 +6,22 @@ from pathlib import Path
 import av
 import pytest
 
-from tests.media.passes import assert_only_hole_changed, pictures, send
+from tests.media.roundtrip import assert_only_hole_changed, read_pictures, write_output
 from tests.reels import moving_frames, write_reel
 from vinbatch.job.errors import MediaError
-from vinbatch.media.sources import exists, fingerprint, probe, same_media
+from vinbatch.media.files import exists, fingerprint, probe, same_media
 
 FRAMES = moving_frames(20)
 
 
-def positions(path):
+def packet_positions(path):
+    """Return the file offset and size of each video packet."""
     with av.open(path) as container:
         return [(packet.pos, packet.size) for packet in container.demux(video=0) if packet.size]
 
 
-def index_first(container, _):
+def use_faststart(container, _):
+    """Make a MOV file put its index first, so that it can be opened when truncated."""
     if container.format.name == "mov":
         container.container_options["movflags"] = "faststart"
 
@@ -29,14 +31,15 @@ def index_first(container, _):
 )
 @pytest.mark.parametrize("share", [0, 0.5])
 def test_a_truncated_file_names_the_frame(tmp_path, name, codec, share):
-    path = write_reel(tmp_path / name, FRAMES, codec=codec, prepare=index_first)
-    start, size = positions(path)[12]
+    path = write_reel(tmp_path / name, FRAMES, codec=codec, prepare=use_faststart)
+    start, size = packet_positions(path)[12]
     os.truncate(path, start + int(size * share))
     with pytest.raises(MediaError, match=rf"{name}: frame 12 is damaged or missing"):
-        pictures(path, tmp_path)
+        read_pictures(path, tmp_path)
 
 
 def overwrite(path, at, data):
+    """Write `data` into a file at byte `at`."""
     with path.open("r+b") as file:
         file.seek(at)
         file.write(data)
@@ -45,17 +48,17 @@ def overwrite(path, at, data):
 @pytest.mark.parametrize("frame", [0, 1, 12])
 def test_one_bad_byte_in_ffv1_names_the_frame(tmp_path, frame):
     path = write_reel(tmp_path / "a.mkv", FRAMES)
-    at = positions(path)[frame][0] + 100
+    at = packet_positions(path)[frame][0] + 100
     overwrite(path, at, bytes([path.read_bytes()[at] ^ 1]))
     with pytest.raises(MediaError, match=f"frame {frame} "):
-        pictures(path, tmp_path)
+        read_pictures(path, tmp_path)
 
 
-def test_a_stretch_that_the_demuxer_would_skip(tmp_path):
+def test_damage_that_the_demuxer_would_skip_names_the_frame(tmp_path):
     path = write_reel(tmp_path / "a.mkv", FRAMES)
-    overwrite(path, positions(path)[7][0] - 3, bytes(8))
+    overwrite(path, packet_positions(path)[7][0] - 3, bytes(8))
     with pytest.raises(MediaError, match="frame 7 is damaged"):
-        pictures(path, tmp_path)
+        read_pictures(path, tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -63,10 +66,10 @@ def test_a_stretch_that_the_demuxer_would_skip(tmp_path):
 )
 def test_damage_that_a_decoder_would_hide(tmp_path, name, codec):
     path = write_reel(tmp_path / name, FRAMES, codec=codec, options={"g": "10", "bf": "0"})
-    start, size = positions(path)[10]
+    start, size = packet_positions(path)[10]
     overwrite(path, start + (0 if codec == "prores" else size // 2), b"\0\0\1\xff" * (size // 12))
     with pytest.raises(MediaError, match="frame 10 is damaged"):
-        pictures(path, tmp_path)
+        read_pictures(path, tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -85,7 +88,7 @@ def test_a_playlist_is_not_followed(tmp_path, name, text):
         probe(tmp_path / name)
 
 
-def test_what_is_no_video(tmp_path):
+def test_files_that_are_not_videos_are_refused(tmp_path):
     (tmp_path / "empty.mov").touch()
     (tmp_path / "huge.y4m").write_text("YUV4MPEG2 W20000 H2 F25:1\nFRAME\n")
     os.mkfifo(tmp_path / "pipe.mkv")
@@ -106,9 +109,11 @@ def test_what_is_no_video(tmp_path):
 def test_any_legal_name(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     source = write_reel(Path(f"{name}.mkv"), FRAMES[:2])
-    send(source, Path(name, "%02d.png"), tmp_path)
-    send(Path(name), Path(name, "b", f"{name}.mkv"), tmp_path, changed=())
-    assert_only_hole_changed(pictures(source, tmp_path), pictures(Path(name, "b", f"{name}.mkv"), tmp_path))
+    write_output(source, Path(name, "%02d.png"), tmp_path)
+    write_output(Path(name), Path(name, "b", f"{name}.mkv"), tmp_path, changed=())
+    assert_only_hole_changed(
+        read_pictures(source, tmp_path), read_pictures(Path(name, "b", f"{name}.mkv"), tmp_path)
+    )
 
 
 def test_tags_that_are_not_utf8(tmp_path):
@@ -116,7 +121,7 @@ def test_tags_that_are_not_utf8(tmp_path):
         tmp_path / "a.mkv", FRAMES[:2], prepare=lambda file, _: file.metadata.update(title="Cafe!")
     )
     source.write_bytes(source.read_bytes().replace(b"Cafe!", b"Caf\xe9!"))
-    send(source, tmp_path / "b.mkv", tmp_path)
+    write_output(source, tmp_path / "b.mkv", tmp_path)
     assert b"Caf\xe9!" in (tmp_path / "b.mkv").read_bytes()
 
 
@@ -126,7 +131,7 @@ def test_the_source_is_recognised_under_other_names(tmp_path):
     (tmp_path / "hard.mkv").hardlink_to(source)
     (tmp_path / "alias").symlink_to("scan")
     pattern = tmp_path / "scan" / "%04d.png"
-    send(source, pattern, tmp_path)
+    write_output(source, pattern, tmp_path)
     assert same_media(source, tmp_path / "soft.mkv") and same_media(source, tmp_path / "hard.mkv")
     for name in ("scan", "alias", "alias/####.png", "scan/0001.png"):
         assert same_media(pattern, tmp_path / name) and same_media(tmp_path / name, pattern)
@@ -139,7 +144,7 @@ def test_a_fingerprint_covers_the_images_only(tmp_path):
     (tmp_path / "scan" / "%04d.png.vinbatch").mkdir(parents=True)
     assert not exists(pattern) and not exists(pattern.parent)
     assert fingerprint(pattern) == fingerprint(tmp_path / "nothing.mkv")
-    send(write_reel(tmp_path / "a.mkv", FRAMES[:2]), pattern, tmp_path)
+    write_output(write_reel(tmp_path / "a.mkv", FRAMES[:2]), pattern, tmp_path)
     key, moved = fingerprint(pattern), pattern.parent.rename(tmp_path / "moved")
     assert exists(moved) and fingerprint(moved) == key
     (moved / "0001.png").write_bytes(b"changed")

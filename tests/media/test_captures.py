@@ -10,7 +10,7 @@ import pytest
 from tests.media.recordings import read_sound_times, repair, repair_and_verify, write_broadcast, write_dv
 from tests.reels import moving_frames, read_packets, read_planes, read_times, write_reel
 from vinbatch.job.errors import MediaError, RefusedError
-from vinbatch.media.sources import open_reel, probe
+from vinbatch.media.files import open_reel, probe
 
 WRAP = 2**33 / 90000  # seconds, after which a transport stream's clock starts again
 

@@ -10,8 +10,8 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from tests.reels import moving_frames, read_packets, read_planes, read_times, sample_video, write_reel
-from vinbatch.media.sources import open_reel, probe
-from vinbatch.media.video import reel as video_reel
+from vinbatch.media.files import open_reel, probe
+from vinbatch.media.video import reader
 
 CODINGS = [
     *(("libx264", suffix) for suffix in ("mp4", "mkv", "ts", "avi", "h264")),
@@ -25,6 +25,7 @@ CODINGS = [
 
 
 def gop_options(codec, length, b_frames, is_open):
+    """Return encoder options for GOPs of this length and number of B-frames, open or closed."""
     if codec in ("libx264", "libx265"):
         shape = f"keyint={length}:bframes={b_frames}:open-gop={int(is_open)}:scenecut=0"
         quiet = ":log-level=none:pools=none" if codec == "libx265" else ""
@@ -36,6 +37,7 @@ def gop_options(codec, length, b_frames, is_open):
 
 
 def assert_reads_like_one_decode(path, cache, splits, threads=1):
+    """Check that reading the ranges between `splits` gives the frames of one decode from the start."""
     expected, reel = read_planes(path), open_reel(path, cache)
     assert reel.frames == len(expected)
     for start, stop in pairwise([0, *sorted(s for s in splits if s < reel.frames), reel.frames]):
@@ -61,6 +63,7 @@ def test_segmented_decoding_equals_one_decode(tmp_path_factory, codec, suffix, g
 
 
 def remux(source, output, *, skip=0, shift=0):
+    """Copy the video track without its first `skip` packets, `shift` seconds later."""
     with av.open(source) as old, av.open(output, "w") as new:
         stream = new.add_stream_from_template(old.streams.video[0], opaque=True)
         for packet in [packet for packet in old.demux(video=0) if packet.size][skip:]:
@@ -146,8 +149,8 @@ def test_a_late_range_is_reached_by_seeking(tmp_path, monkeypatch, codec, suffix
     reel = open_reel(
         write_reel(tmp_path / f"a.{suffix}", moving_frames(90), codec=codec, options=options), tmp_path
     )
-    met, packets = [], video_reel.packets
-    monkeypatch.setattr(video_reel, "packets", lambda *given: (met.append(1) or p for p in packets(*given)))
+    met, packets = [], reader.demux_packets
+    monkeypatch.setattr(reader, "demux_packets", lambda *given: (met.append(1) or p for p in packets(*given)))
     assert len(list(reel.read(range(80, 82)))) == 2
     assert len(met) < 45
 

@@ -9,8 +9,8 @@ import pytest
 import vinbatch
 from tests.media.recordings import read_fields, repair_and_verify, write_broadcast, write_dv, write_fields
 from tests.reels import moving_frames, read_planes, write_reel
-from vinbatch.media.sources import open_reel, probe
-from vinbatch.media.video.ffv1 import SliceHeaderParser
+from vinbatch.media.files import open_reel, probe
+from vinbatch.media.video.bitstream import Ffv1HeaderParser
 from vinbatch.pipeline import repairing
 
 NARROW, WIDE = Fraction(8, 9), Fraction(32, 27)
@@ -143,4 +143,4 @@ def test_ffv1_slice_headers_are_parsed_with_every_coder(tmp_path, coder, pix_fmt
         write_fields(tmp_path / "a.mkv", [(2, "bff", WIDE)], codec="ffv1"), tmp_path
     ).decode(range(2)):
         (packet,) = encoder.encode(picture)
-        assert SliceHeaderParser(encoder.extradata).parse(memoryview(packet)) == (3, WIDE)
+        assert Ffv1HeaderParser(encoder.extradata).parse(memoryview(packet)) == (3, WIDE)

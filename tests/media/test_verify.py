@@ -10,13 +10,14 @@ import pytest
 from PIL import Image
 
 import vinbatch
-from tests.media.scans import dpx_file, noise
+from tests.media.scanner_files import build_dpx, random_samples
 from tests.reels import moving_frames, read_packets, read_rgb, write_reel
-from vinbatch.media.sources import open_reel
+from vinbatch.media.files import open_reel
 from vinbatch.pipeline.verify import verify
 
 
 def repair(source, output, box="9,7,5,5", **options):
+    """Run a job that must succeed, and return its work directory."""
     work = source.parent / "work"
     result = vinbatch.run(source, output, box=box, method="exemplar", workers=0, work_dir=work, **options)
     assert result.ok, result
@@ -25,6 +26,7 @@ def repair(source, output, box="9,7,5,5", **options):
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
+    """A folder with a source, its repaired output and the work directory."""
     folder = tmp_path_factory.mktemp("job")
     source = write_reel(folder / "a.mkv", moving_frames(8), audio=True)
     repair(source, folder / "b.mkv", "9,7,5,5@2-5", max_segment_frames=3)
@@ -37,7 +39,8 @@ def job(finished, tmp_path):
     return shutil.copytree(finished, tmp_path / "copy")
 
 
-def fault(job):
+def first_fault(job):
+    """Return the message with which `verify` fails the job in this folder."""
     verdict = verify(job / "work")
     assert not verdict.ok
     return verdict.items[0].fault
@@ -77,7 +80,8 @@ def remux(path, edit):
                 new.mux(packet)
 
 
-def delay(packet):
+def delay_packet(packet):
+    """Make a packet 20 ticks later, and return True so that `remux` keeps it."""
     packet.pts = packet.dts = packet.pts + 20
     return True
 
@@ -87,31 +91,34 @@ def delay(packet):
     [
         (lambda kind, number, _: (kind, number) != ("video", 4), "frame 4 is missing"),
         (lambda kind, number, _: (kind, number) != ("video", 7), "frame 7 is missing"),
-        (lambda kind, number, packet: (kind, number) != ("video", 5) or delay(packet), "frame 5 is shown at"),
+        (
+            lambda kind, number, packet: (kind, number) != ("video", 5) or delay_packet(packet),
+            "frame 5 is shown at",
+        ),
         (lambda kind, number, _: (kind, number) != ("audio", 3), "audio track 1 (pcm_s16le) is altered"),
-        (lambda kind, _, packet: kind != "audio" or delay(packet), "out of step by +0.020 s"),
+        (lambda kind, _, packet: kind != "audio" or delay_packet(packet), "out of step by +0.020 s"),
     ],
 )
 def test_dropped_and_moved_packets(job, edit, message):
     remux(job / "b.mkv", edit)
-    assert message in fault(job)
+    assert message in first_fault(job)
 
 
 def test_a_lost_audio_track(job):
     write_reel(job / "b.mkv", read_rgb(job / "b.mkv"))
-    assert "audio track 1 (pcm_s16le) is missing" in fault(job)
+    assert "audio track 1 (pcm_s16le) is missing" in first_fault(job)
 
 
 def test_a_changed_tag(job):
     write_reel(
         job / "b.mkv", read_rgb(job / "b.mkv"), audio=True, prepare=lambda _, v: v.set_display_rotation(90)
     )
-    assert "rotation is lost" in fault(job)
+    assert "rotation is lost" in first_fault(job)
 
 
 def test_a_missing_output_or_work_directory(job, cli):
     (job / "b.mkv").unlink()
-    assert "b.mkv: is missing" in fault(job)
+    assert "b.mkv: is missing" in first_fault(job)
     assert cli("verify", job)[0] == 2
 
 
@@ -132,32 +139,32 @@ def test_ten_bit_dpx_differs_only_in_the_hole(tmp_path):
     (tmp_path / "scan").mkdir()
     names = [f"{number:07d}.dpx" for number in range(90000, 90003)]
     for seed, name in enumerate(names):
-        (tmp_path / "scan" / name).write_bytes(dpx_file(noise(10, 3, seed), 10))
+        (tmp_path / "scan" / name).write_bytes(build_dpx(random_samples(10, 3, seed), 10))
     work = repair(tmp_path / "scan", tmp_path / "clean" / "%07d.dpx")
     for seed, picture in enumerate(open_reel(tmp_path / "clean", tmp_path).read(range(3))):
-        expected, hole = noise(10, 3, seed), np.s_[7:12, 9:14]
+        expected, hole = random_samples(10, 3, seed), np.s_[7:12, 9:14]
         assert (expected[hole] != np.dstack(picture.planes)[hole]).mean() > 0.9
         expected[hole] = np.dstack(picture.planes)[hole]
-        assert (tmp_path / "clean" / names[seed]).read_bytes() == dpx_file(expected, 10)
+        assert (tmp_path / "clean" / names[seed]).read_bytes() == build_dpx(expected, 10)
     assert verify(work).ok
     (tmp_path / "clean" / names[0]).unlink()
-    assert "0090000.dpx: frame 0 is missing" in fault(tmp_path)
+    assert "0090000.dpx: frame 0 is missing" in first_fault(tmp_path)
 
 
 @pytest.mark.parametrize("frame", [0, 1], ids=["untouched", "repaired"])
 def test_an_altered_file_header(tmp_path, frame):
     for number in range(2):
-        (tmp_path / f"in{number}.dpx").write_bytes(dpx_file(noise(10, 3, number), 10))
+        (tmp_path / f"in{number}.dpx").write_bytes(build_dpx(random_samples(10, 3, number), 10))
     work = repair(tmp_path / "in%d.dpx", tmp_path / "out%d.dpx", "9,7,5,5@1")
     assert verify(work).ok
     with (tmp_path / f"out{frame}.dpx").open("r+b") as file:
         file.seek(160)
         file.write(b"another scanner")
-    assert f"frame {frame} is altered outside the picture" in fault(tmp_path)
+    assert f"frame {frame} is altered outside the picture" in first_fault(tmp_path)
 
 
 def test_a_palette_keeps_its_transparency(tmp_path):
-    image = Image.fromarray(noise(8, 1, 0)[..., 0] % 4, "P")
+    image = Image.fromarray(random_samples(8, 1, 0)[..., 0] % 4, "P")
     image.putpalette([0, 0, 0, 255, 0, 0, 0, 255, 0, 0, 0, 255])
     image.save(tmp_path / "a.png", transparency=0)
     repair(tmp_path / "a.png", tmp_path / "b.png")

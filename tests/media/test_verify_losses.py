@@ -22,15 +22,15 @@ from tests.media.recordings import (
     write_with_cover_art,
     write_with_speakers,
 )
-from tests.media.test_extra_data import RAMP
+from tests.media.test_ancillary_data import RAMP
 from tests.reels import moving_frames
-from vinbatch.media.video import clock, declare, demux, dv, index, probe, reel, tracks, trial
+from vinbatch.media.video import clock, demux, index, mux, planning, probe, reader, tracks, writer
 
 
 @pytest.fixture
 def first_frame_only(monkeypatch):
-    """Let the first frame speak for all."""
-    monkeypatch.setattr(reel, "summarise_in_header", lambda header, runs, extras: header)
+    """Make the writer take the first frame's format and side data for those of all frames."""
+    monkeypatch.setattr(reader, "summarise_in_header", lambda header, runs, ancillary: header)
 
 
 def unannounced_fault(source, name, **options):
@@ -68,21 +68,23 @@ def test_lost_captions(tmp_path, first_frame_only, name):
 def test_a_guessed_field_order(tmp_path, monkeypatch):
     read_tags = probe._with_frame_tags
     monkeypatch.setattr(probe, "_with_frame_tags", lambda *given: replace(read_tags(*given), field_order=3))
-    monkeypatch.setattr(reel, "summarise_in_header", lambda header, runs, extras: header)
+    monkeypatch.setattr(reader, "summarise_in_header", lambda header, runs, ancillary: header)
     source = write_dv(tmp_path / "a.dv", [(1, "tff", 1)])
     assert "field order: bottom field first, and top field first" in unannounced_fault(source, "b.mkv")
 
 
 def test_cover_art_that_becomes_a_video_track(tmp_path, monkeypatch):
-    describe = tracks._track
-    monkeypatch.setattr(tracks, "_track", lambda stream: replace(describe(stream), kind=stream.type))
-    monkeypatch.setattr(declare, "_attach_cover_art", lambda file, s: file.add_stream_from_template(s, True))
+    describe = tracks._describe_stream
+    monkeypatch.setattr(
+        tracks, "_describe_stream", lambda stream: replace(describe(stream), kind=stream.type)
+    )
+    monkeypatch.setattr(mux, "_attach_cover_art", lambda file, s: file.add_stream_from_template(s, True))
     write_with_cover_art(tmp_path / "a.mkv", "mjpeg")
     assert "number of cover art tracks is 0, and 1" in unannounced_fault(tmp_path / "a.mkv", "b.mkv")
 
 
 def test_a_track_that_the_writer_overlooks(tmp_path, monkeypatch):
-    monkeypatch.setattr(trial, "list_tracks", lambda path: [])
+    monkeypatch.setattr(planning, "list_tracks", lambda path: [])
     source = write_with_speakers(tmp_path / "a.mov", "stereo")
     assert "number of audio tracks is 0, and 1" in unannounced_fault(source, "b.mkv")
 
@@ -93,7 +95,7 @@ def test_lost_alpha(tmp_path, monkeypatch):
 
 
 def test_a_lost_recording_date(tmp_path, monkeypatch, first_frame_only):
-    monkeypatch.setattr(dv, "replace_picture", lambda source, encoded: bytes(encoded))
+    monkeypatch.setattr(writer, "replace_dv_picture", lambda source, encoded: bytes(encoded))
     source = write_dv(tmp_path / "a.dv", [(2, "bff", 1)], lambda frame: DV_DATE_PACKS)
     assert "frame 0 has lost the source's recording date" in unannounced_fault(source, "b.mkv")
     assert "frame 1 has lost the source's recording date" in unannounced_fault(
@@ -110,7 +112,7 @@ def test_lost_speaker_labels(tmp_path, monkeypatch):
 def test_a_lost_icc_profile(tmp_path, monkeypatch):
     Image.fromarray(moving_frames(1)[0]).save(tmp_path / "a.tif", icc_profile=b"a profile")
     repair(tmp_path / "a.tif", tmp_path / "a.mov")
-    monkeypatch.setattr(trial, "lost_extras", lambda source, output: [])
+    monkeypatch.setattr(planning, "lost_ancillary_data", lambda source, output: [])
     assert "lost the source's ICC profile" in unannounced_fault(tmp_path / "a.mov", "b.mkv")
 
 
@@ -128,7 +130,7 @@ def joined(tmp_path):
 
 
 def test_a_jump_of_the_clock_that_becomes_a_pause(joined, monkeypatch):
-    monkeypatch.setattr(index.clock, "find_jumps", lambda *given: [])
+    monkeypatch.setattr(index, "find_clock_jumps", lambda *given: [])
     assert "pauses for 3599" in unannounced_fault(joined, "b.mkv")
 
 

@@ -7,31 +7,41 @@ import av
 import numpy as np
 import pytest
 
-from tests.media.passes import assert_faithful, assert_only_hole_changed, pictures, send
+from tests.media.roundtrip import assert_metadata_kept, assert_only_hole_changed, read_pictures, write_output
 from tests.reels import moving_frames, read_packets, read_planes, read_rgb, read_times, write_reel
 from vinbatch.job.errors import RefusedError
+from vinbatch.media.files import plan_target, probe
 from vinbatch.media.generate import write_video
-from vinbatch.media.sources import probe
-from vinbatch.media.targets import plan_target
 
 FRAMES = moving_frames(7)
-DEEP = ["yuv420p", "yuv411p", "yuv422p10le", "yuva444p16le", "gray", "gray12le", "bgr0", "bgra", "gbrp10le"]
+PIX_FMTS = [
+    "yuv420p",
+    "yuv411p",
+    "yuv422p10le",
+    "yuva444p16le",
+    "gray",
+    "gray12le",
+    "bgr0",
+    "bgra",
+    "gbrp10le",
+]
 
 
 def plan(source, name, codec=None, **options):
+    """Plan an output called `name` beside the source."""
     return plan_target(probe(source), source.with_name(name), codec=codec, options=options)
 
 
-@pytest.mark.parametrize("pix_fmt", DEEP)
+@pytest.mark.parametrize("pix_fmt", PIX_FMTS)
 @pytest.mark.parametrize("size", [(64, 48), (37, 23)])
 def test_ffv1_keeps_every_other_sample(tmp_path, pix_fmt, size):
     source = write_reel(tmp_path / "a.mkv", moving_frames(5, *size), pix_fmt=pix_fmt, options={"g": "3"})
-    reel, target = send(source, tmp_path / "b.mkv", tmp_path)
+    reel, target = write_output(source, tmp_path / "b.mkv", tmp_path)
     assert target.lossless and not target.copies and not target.warnings
     assert probe(target.path).pix_fmt == pix_fmt
-    for picture, planes in zip(pictures(source, tmp_path), read_planes(source), strict=True):
+    for picture, planes in zip(read_pictures(source, tmp_path), read_planes(source), strict=True):
         assert all(map(np.array_equal, (*picture.planes, picture.alpha), planes))
-    assert_only_hole_changed(pictures(source, tmp_path), pictures(target.path, tmp_path))
+    assert_only_hole_changed(read_pictures(source, tmp_path), read_pictures(target.path, tmp_path))
     assert pickle.loads(pickle.dumps((reel, target))) == (reel, target)
 
 
@@ -40,8 +50,8 @@ def test_extreme_sizes(tmp_path, size):
     source = write_reel(
         tmp_path / "a.mkv", moving_frames(2, *size), pix_fmt="yuv420p", options={"level": "1"}
     )
-    send(source, tmp_path / "b.mkv", tmp_path, changed=())
-    assert_only_hole_changed(pictures(source, tmp_path), pictures(tmp_path / "b.mkv", tmp_path), ())
+    write_output(source, tmp_path / "b.mkv", tmp_path, changed=())
+    assert_only_hole_changed(read_pictures(source, tmp_path), read_pictures(tmp_path / "b.mkv", tmp_path), ())
 
 
 @pytest.mark.parametrize(
@@ -67,17 +77,17 @@ def test_frames_with_no_hole_are_copied(tmp_path, name, codec, pix_fmt, size, op
     source = write_reel(
         tmp_path / f"a.{name}", frames, codec=codec, pix_fmt=pix_fmt, options=options, rate=25, audio=True
     )
-    reel, target = send(source, tmp_path / f"b.{name}", tmp_path)
+    reel, target = write_output(source, tmp_path / f"b.{name}", tmp_path)
     assert (target.copies, target.lossless) == (True, lossless)
     expected = ["12-bit depth on repaired frames"] * ("yuva" in pix_fmt) + ["D-10"] * (codec == "mpeg2video")
     assert all(words in warning for words, warning in zip(expected, target.warnings, strict=True))
     same = [old == new for old, new in zip(read_packets(source), read_packets(target.path), strict=True)]
     assert same == [True, False, True, True]
-    assert_faithful(reel, target, tmp_path)
+    assert_metadata_kept(reel, target, tmp_path)
     with av.open(source) as old, av.open(target.path) as new:
         contexts = [file.streams.video[0].codec_context for file in (old, new)]
         assert len({(context.profile, context.codec_tag) for context in contexts}) == 1
-    was, now = (pictures(path, tmp_path)[1].canvas()[16:] for path in (source, target.path))
+    was, now = (read_pictures(path, tmp_path)[1].canvas()[16:] for path in (source, target.path))
     assert np.abs(was - now).mean() <= (0 if lossless else 0.02)
 
 
@@ -87,16 +97,16 @@ def test_frames_with_no_hole_are_copied(tmp_path, name, codec, pix_fmt, size, op
 def test_variable_rate_and_late_start(tmp_path, name, codec):
     stamps = [250, 251, 252, 255, 256, 262, 263]
     source = write_reel(tmp_path / "a.mp4", FRAMES, codec="libx264", rate=25, stamps=stamps)
-    reel, target = send(source, tmp_path / name, tmp_path, codec=codec, changed=())
+    reel, target = write_output(source, tmp_path / name, tmp_path, codec=codec, changed=())
     assert read_times(target.path) == pytest.approx([stamp / 25 for stamp in stamps])
-    assert_faithful(reel, target, tmp_path)
+    assert_metadata_kept(reel, target, tmp_path)
     assert np.abs(np.int16(read_rgb(source)) - read_rgb(target.path)).mean(axis=(1, 2, 3)).max() < 10
 
 
 def test_a_container_without_times_refuses_variable_rate(tmp_path):
     source = write_reel(tmp_path / "a.mkv", moving_frames(7, 256, 128), stamps=[0, 1, 2, 3, 4, 5, 9])
     with pytest.raises(RefusedError, match="variable frame rate"):
-        send(source, tmp_path / "b.mxf", tmp_path)
+        write_output(source, tmp_path / "b.mxf", tmp_path)
     assert not list(tmp_path.glob("*.segment"))
 
 
@@ -104,9 +114,9 @@ def test_a_container_without_times_refuses_variable_rate(tmp_path):
 def test_millisecond_times_become_exact_again(tmp_path, name):
     rate = Fraction(24000, 1001)
     source = write_reel(tmp_path / "a.mkv", moving_frames(7, 256, 128), rate=rate, audio=True)
-    reel, target = send(source, tmp_path / name, tmp_path)
+    reel, target = write_output(source, tmp_path / name, tmp_path)
     assert read_times(target.path) == pytest.approx([float(frame / rate) for frame in range(7)], abs=1e-9)
-    assert_faithful(reel, target, tmp_path)
+    assert_metadata_kept(reel, target, tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -124,21 +134,23 @@ def test_millisecond_times_become_exact_again(tmp_path, name):
 )
 def test_sound_is_copied_in_step(tmp_path, source, output, audio):
     source = write_reel(tmp_path / source, FRAMES, codec="libx264", audio=audio)
-    reel, target = send(source, tmp_path / output, tmp_path)
-    assert_faithful(reel, target, tmp_path)
+    reel, target = write_output(source, tmp_path / output, tmp_path)
+    assert_metadata_kept(reel, target, tmp_path)
     for number in range(len(audio)):
-        (start, was), (copy_start, now) = (decoded_sound(path, number) for path in (source, target.path))
+        (start, was), (copy_start, now) = (decode_sound(path, number) for path in (source, target.path))
         assert copy_start == pytest.approx(start, abs=0.002)
         np.testing.assert_array_equal(now[: len(was) - 1024], was[:-1024])
 
 
-def decoded_sound(path, number):
+def decode_sound(path, number):
+    """Return the start time and all samples of audio track `number`."""
     with av.open(path) as container:
         frames = list(container.decode(audio=number))
         return frames[0].time, np.concatenate([frame.to_ndarray().ravel() for frame in frames])
 
 
 def tag_everything(container, video):
+    """Set colour tags, aspect ratio, rotation, title, timecode, language and chapters on a new file."""
     context = video.codec_context
     context.color_range, context.colorspace, context.color_primaries, context.color_trc = 1, 9, 9, 16
     context.sample_aspect_ratio = Fraction(16, 15)
@@ -167,7 +179,7 @@ def test_tags_and_chapters_are_kept(tmp_path, name, codec):
         audio=True,
         prepare=tag_everything,
     )
-    _, target = send(source, tmp_path / name, tmp_path, codec=codec)
+    _, target = write_output(source, tmp_path / name, tmp_path, codec=codec)
     assert not [warning for warning in target.warnings if "cannot be kept" in warning]
     header = probe(target.path)
     assert (header.quarter_turns, header.pixel_aspect, header.timecode) == (
@@ -186,12 +198,13 @@ def test_tags_and_chapters_are_kept(tmp_path, name, codec):
     if target.lossless:
         assert header.tags.chroma_location == 3
     with av.open(target.path) as container:
-        assert container.metadata["title"] == probe_title(source)
+        assert container.metadata["title"] == read_title(source)
         assert container.streams.audio[0].language == "fra"
         assert [chapter["metadata"]["title"] for chapter in container.chapters()] == ["Titles"] * 2
 
 
-def probe_title(path):
+def read_title(path):
+    """Return a file's title tag."""
     with av.open(path) as container:
         return container.metadata["title"]
 
@@ -205,14 +218,15 @@ def test_field_order_is_kept(tmp_path, order, name, codec):
     source = write_reel(
         tmp_path / "a.mov", FRAMES[:2], codec="v210", pix_fmt="yuv422p10le", prepare=interlace
     )
-    reel, target = send(source, tmp_path / name, tmp_path, codec=codec)
+    reel, target = write_output(source, tmp_path / name, tmp_path, codec=codec)
     assert reel.header.interlaced
-    assert_faithful(reel, target, tmp_path)
+    assert_metadata_kept(reel, target, tmp_path)
     with av.open(target.path) as container:
         assert all(frame.interlaced_frame for frame in container.decode(video=0))
 
 
-def with_subtitles(folder):
+def write_with_subtitles(folder):
+    """Write Matroska with a forced subtitle and an attachment, and return its path."""
     (folder / "words.srt").write_text("1\n00:00:00,040 --> 00:00:00,200\nHello\n")
     plain = write_reel(folder / "plain.mkv", FRAMES)
     with (
@@ -231,9 +245,9 @@ def with_subtitles(folder):
 
 
 def test_subtitles_and_attachments_are_kept_or_named(tmp_path):
-    source = with_subtitles(tmp_path)
-    reel, target = send(source, tmp_path / "b.mkv", tmp_path)
-    assert_faithful(reel, target, tmp_path)
+    source = write_with_subtitles(tmp_path)
+    reel, target = write_output(source, tmp_path / "b.mkv", tmp_path)
+    assert_metadata_kept(reel, target, tmp_path)
     assert read_packets(target.path, "subtitles") == [b"Hello"]
     with av.open(target.path) as container:
         assert container.streams.subtitles[0].disposition == av.stream.Disposition.forced
@@ -251,15 +265,15 @@ def test_quicktime_subtitles_are_kept(tmp_path, name, packet):
         container.mux(text)
 
     source = write_reel(tmp_path / "a.mp4", FRAMES, codec="libx264", prepare=subtitle)
-    reel, target = send(source, tmp_path / name, tmp_path)
+    reel, target = write_output(source, tmp_path / name, tmp_path)
     assert packet in read_packets(target.path, "subtitles")
-    assert_faithful(reel, target, tmp_path)
+    assert_metadata_kept(reel, target, tmp_path)
 
 
 def test_sound_that_would_slip_is_refused(tmp_path):
     source = write_reel(tmp_path / "a.mp4", FRAMES, codec="libx264", audio=True)
     with pytest.raises(RefusedError, match="sound that starts apart from the picture"):
-        send(source, tmp_path / "b.avi", tmp_path)
+        write_output(source, tmp_path / "b.avi", tmp_path)
 
 
 def test_sound_that_cannot_be_held_is_refused_before_any_work(tmp_path):
@@ -295,9 +309,9 @@ def test_refusals(tmp_path, name, codec, options, message):
 
 def test_a_lossless_setting_of_a_lossy_codec_is_recognised(tmp_path):
     source = write_reel(tmp_path / "a.mkv", FRAMES, pix_fmt="yuv420p")
-    _, target = send(source, tmp_path / "b.mp4", tmp_path, options={"qp": "0"})
+    _, target = write_output(source, tmp_path / "b.mp4", tmp_path, options={"qp": "0"})
     assert target.lossless and not plan(source, "c.mp4").lossless
-    assert_only_hole_changed(pictures(source, tmp_path), pictures(target.path, tmp_path))
+    assert_only_hole_changed(read_pictures(source, tmp_path), read_pictures(target.path, tmp_path))
 
 
 @pytest.mark.parametrize(("codec", "pix_fmt"), [("ffv1", "bgr0"), ("mjpeg", "yuvj444p")])
@@ -306,8 +320,10 @@ def test_conversion_keeps_the_colours(tmp_path, codec, pix_fmt):
     source = write_reel(tmp_path / "a.mkv", flat, codec=codec, pix_fmt=pix_fmt)
     if codec == "mjpeg":
         flat = read_rgb(source)
-    send(source, tmp_path / "b.mov", tmp_path, codec="prores", changed=())
-    shown = [picture.layout.to_rgb8(picture.canvas()) for picture in pictures(tmp_path / "b.mov", tmp_path)]
+    write_output(source, tmp_path / "b.mov", tmp_path, codec="prores", changed=())
+    shown = [
+        picture.layout.to_rgb8(picture.canvas()) for picture in read_pictures(tmp_path / "b.mov", tmp_path)
+    ]
     np.testing.assert_allclose(np.int16(shown), np.int16(flat), atol=3)
 
 
@@ -315,4 +331,4 @@ def test_a_generated_video_holds_its_frames_and_sound(tmp_path):
     sound = np.sin(np.arange(14000) / 20)
     write_video(tmp_path / "a.mkv", FRAMES, 24, sound)
     np.testing.assert_array_equal(read_rgb(tmp_path / "a.mkv"), FRAMES)
-    np.testing.assert_allclose(decoded_sound(tmp_path / "a.mkv", 0)[1] / 32767, sound, atol=1e-4)
+    np.testing.assert_allclose(decode_sound(tmp_path / "a.mkv", 0)[1] / 32767, sound, atol=1e-4)

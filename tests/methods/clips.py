@@ -4,12 +4,11 @@ import cv2
 import numpy as np
 
 from vinbatch.kernels.table import CPU
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
+from vinbatch.media.picture import Picture, PixelLayout
 from vinbatch.methods.base import Clip
 from vinbatch.pipeline.paste import make_write_mask, paste
 
-RGB = Layout("rgb")
+RGB = PixelLayout("rgb")
 
 
 def texture(height, width, *, seed=0, grain=2.0):

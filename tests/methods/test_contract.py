@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tests.methods.clips import RGB, box, pan, picture_of, repair_pictures, run_method
-from vinbatch.media.layout import Layout
+from vinbatch.media.picture import PixelLayout
 from vinbatch.methods import METHODS, create_method
 from vinbatch.methods.base import Context, Fill, Method, Repair
 from vinbatch.pipeline.paste import make_write_mask
@@ -17,10 +17,10 @@ from vinbatch.pipeline.paste import make_write_mask
 SHAPE = (3, 40, 52)
 LAYOUTS = {
     "rgb8": RGB,
-    "grey16": Layout("grey", 16),
-    "yuv420p10": Layout("yuv", 10, chroma_shift=(1, 1), full_range=False),
-    "yuv411p": Layout("yuv", chroma_shift=(2, 0), full_range=False, matrix="bt601"),
-    "linear-float": Layout("rgb", 32, is_float=True, linear=True),
+    "grey16": PixelLayout("grey", 16),
+    "yuv420p10": PixelLayout("yuv", 10, chroma_shift=(1, 1), full_range=False),
+    "yuv411p": PixelLayout("yuv", chroma_shift=(2, 0), full_range=False, matrix="bt601"),
+    "linear-float": PixelLayout("rgb", 32, is_float=True, linear=True),
 }
 HOLES = {
     "corner": box(SHAPE, 0, 0, 9, 11),
@@ -140,7 +140,7 @@ def assert_independent_of_threads(method):
     results = []
     for count in (1, 3):
         with thread_counts(count):
-            results.append(run_method(method, clean, holes, Layout("rgb", 32, is_float=True)))
+            results.append(run_method(method, clean, holes, PixelLayout("rgb", 32, is_float=True)))
     np.testing.assert_array_equal(*results)
 
 
@@ -171,7 +171,7 @@ def test_samples_keep_their_depth(method):
     # Halfway between two 8-bit levels: a fill made at 8 bits would be 128 steps off.
     level, holes = 100.5 / 255, moving_hole(*SHAPE)
     flat = np.full((*SHAPE, 3), level, np.float32)
-    result = run_method(method, paint_holes(flat, holes, 0), holes, Layout("rgb", 16))
+    result = run_method(method, paint_holes(flat, holes, 0), holes, PixelLayout("rgb", 16))
     assert np.abs(result - level).max() < 8 / 65535
 
 

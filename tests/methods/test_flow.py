@@ -6,7 +6,7 @@ import vinbatch
 from tests.emulator import emulated_gpu
 from tests.methods.clips import RGB, box, pan, picture_of, run_method, texture
 from vinbatch.kernels.table import CPU
-from vinbatch.media.layout import Layout
+from vinbatch.media.picture import PixelLayout
 from vinbatch.methods.base import Clip
 from vinbatch.methods.flow.method import Flow
 
@@ -48,7 +48,9 @@ def drawn(canvases, holes, found):
     return result
 
 
-@pytest.mark.parametrize("layout", [RGB, Layout("grey", 16), Layout("yuv", 10, chroma_shift=(1, 1))])
+@pytest.mark.parametrize(
+    "layout", [RGB, PixelLayout("grey", 16), PixelLayout("yuv", 10, chroma_shift=(1, 1))]
+)
 def test_a_pan_reveals_what_a_logo_hides(layout):
     truth, holes = pan(20, *SIZE, speed=4), logo(20)
     expected = np.stack([picture_of(canvas, layout).canvas() for canvas in truth])
@@ -102,7 +104,7 @@ def test_grain_moves_in_the_hole_as_it_does_outside_and_stays_grey(hole):
 def test_infinite_samples_in_repeated_frames_cause_no_warning():
     canvases = still(1, 0).repeat(3, axis=0)
     canvases[:, 0, 0] = np.inf
-    result = run_method(Flow(), canvases, logo(3), Layout("rgb", 32, is_float=True))
+    result = run_method(Flow(), canvases, logo(3), PixelLayout("rgb", 32, is_float=True))
     assert np.isfinite(result).all()
 
 

@@ -8,8 +8,8 @@ import pytest
 from tests.methods.clips import RGB, box, pan, picture_of, run_method
 from tests.methods.scores import psnr
 from vinbatch.job.timer import StageTimer
-from vinbatch.masks.moving import Moving
-from vinbatch.media.window import Window
+from vinbatch.masks.detect.moving import Moving
+from vinbatch.media.window import FrameWindow
 from vinbatch.methods.graphcut import GraphCut
 from vinbatch.methods.graphcut.expansion import GridGraph, minimise_labels, minimum_cut
 from vinbatch.motion.dense import PairFlows
@@ -66,7 +66,7 @@ def test_what_passes_in_a_few_frames_is_not_copied():
 
 def moving(frames):
     shot = range(len(frames))
-    pictures = Window((picture_of(frame, RGB) for frame in frames), shot)
+    pictures = FrameWindow((picture_of(frame, RGB) for frame in frames), shot)
     detector = Moving(pictures, PairFlows(pictures, StageTimer()), shot, 0.5)
     return np.stack([detector.find(frame) for frame in shot])
 

@@ -1,5 +1,6 @@
 from hypothesis import given
 from hypothesis import strategies as st
+
 from vinbatch.pipeline.frame_ranges import split_shot
 
 ranges = st.builds(lambda start, count: range(start, start + count), st.integers(0, 300), st.integers(1, 120))

@@ -3,8 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from vinbatch.job.geometry import Rect
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
+from vinbatch.media.picture import Picture, PixelLayout
 from vinbatch.methods.base import Fill
 from vinbatch.pipeline.paste import make_write_mask, paste
 
@@ -13,7 +12,7 @@ from vinbatch.pipeline.paste import make_write_mask, paste
 def pictures(draw):
     width, height = draw(st.integers(1, 13)), draw(st.integers(4, 13))
     across, down = shift = draw(st.sampled_from([(0, 0), (1, 0), (1, 1), (2, 0), (2, 2)]))
-    layout = Layout("yuv", draw(st.sampled_from([10, 16])), chroma_shift=shift)
+    layout = PixelLayout("yuv", draw(st.sampled_from([10, 16])), chroma_shift=shift)
     rng = np.random.default_rng(draw(st.integers(0, 99)))
     shapes = [(height, width), *[(-(-height >> down), -(-width >> across))] * 2]
     planes = tuple(rng.integers(1, 2**layout.depth, shape).astype(np.uint16) for shape in shapes)

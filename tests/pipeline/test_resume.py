@@ -11,8 +11,8 @@ import vinbatch
 from tests.pipeline.jobs import BOX, HOLE, SHOTS, Job, same_pixels
 from tests.reels import moving_frames, write_reel
 from vinbatch.job.errors import MediaError
-from vinbatch.media.sources import probe
-from vinbatch.media.video.target import VideoTarget
+from vinbatch.media.files import probe
+from vinbatch.media.video.writer import VideoTarget
 from vinbatch.pipeline import stitching
 from vinbatch.pipeline.segment import RepairTask
 

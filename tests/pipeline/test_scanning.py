@@ -6,7 +6,7 @@ import pytest
 
 import vinbatch
 from tests.reels import write_reel
-from vinbatch.media.sources import open_reel
+from vinbatch.media.files import open_reel
 from vinbatch.pipeline import cuts, scanning
 
 

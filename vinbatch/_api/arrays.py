@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.options import BackendChoice
 from vinbatch.kernels.backends import open_backend
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
+from vinbatch.media.picture import Picture, PixelLayout
 from vinbatch.methods import create_method
 from vinbatch.methods.base import Clip
 from vinbatch.pipeline.paste import WriteMask, paste
@@ -107,21 +106,21 @@ def _validate_arrays(frames: np.ndarray, masks: np.ndarray) -> tuple[np.ndarray,
     return video, np.broadcast_to(masks != 0, video.shape[:3])
 
 
-def _infer_layout(video: np.ndarray, holes: np.ndarray) -> tuple[Layout, float]:
+def _infer_layout(video: np.ndarray, holes: np.ndarray) -> tuple[PixelLayout, float]:
     """Return the frames' colour layout and bit depth, and a power of two that scales large floats to 0..1."""
     channels = video[..., :3]
     known = ~holes[..., None]
-    plain = Layout("grey" if channels.shape[3] == 1 else "rgb")
+    plain = PixelLayout("grey" if channels.shape[3] == 1 else "rgb")
     if video.dtype == np.uint8:
         return plain, 1.0
     if video.dtype == np.uint16:
         highest = channels.max(where=known, initial=0)
-        return Layout(plain.family, next(bits for bits in (10, 12, 16) if int(highest) < 2**bits)), 1.0
+        return PixelLayout(plain.family, next(bits for bits in (10, 12, 16) if int(highest) < 2**bits)), 1.0
     highest = channels.max(where=known & np.isfinite(channels), initial=0)
     gain = 1.0 if highest <= 2 else 2.0 ** -int(np.ceil(np.log2(highest)))
-    return Layout(plain.family, 32, is_float=True), gain
+    return PixelLayout(plain.family, 32, is_float=True), gain
 
 
-def _as_picture(frame: np.ndarray, layout: Layout) -> Picture:
+def _as_picture(frame: np.ndarray, layout: PixelLayout) -> Picture:
     """Wrap an (H, W, C) array as a `Picture` whose planes are views of it."""
     return Picture(layout, tuple(frame[..., channel] for channel in range(layout.channels)))

@@ -14,8 +14,8 @@ from vinbatch.farm.progress import RunObserver
 from vinbatch.job.errors import RefusedError, VinbatchError
 from vinbatch.job.files import atomic
 from vinbatch.job.records import RunResult
+from vinbatch.media.files import open_reel
 from vinbatch.media.generate import write_video
-from vinbatch.media.sources import open_reel
 
 _GAP = 6  # pixels between the frames of the picture
 

@@ -14,7 +14,7 @@ from vinbatch._version import __version__
 from vinbatch.job.errors import DeviceError
 from vinbatch.kernels.backends import check_backend, gpu_problem, open_backend, run_self_test
 from vinbatch.kernels.table import CPU, Backend
-from vinbatch.media.libraries import codec_support, ffmpeg_version
+from vinbatch.media.video.codecs import codec_support, ffmpeg_version
 
 _TIMED_SIDE = 128
 _CHECKED_METHODS = ("flow", "exemplar", "nonlocal")

@@ -19,7 +19,7 @@ from vinbatch.job.options import Options, PathLike, RunOptions
 from vinbatch.job.records import ItemResult
 from vinbatch.job.system import limit_library_threads, usable_cores
 from vinbatch.job.workdir import WorkDir
-from vinbatch.media.sources import probe
+from vinbatch.media.files import probe
 from vinbatch.pipeline.estimate import Estimate, estimate
 from vinbatch.pipeline.planning import PlannedItem, planning_steps
 from vinbatch.pipeline.preflight import check_items

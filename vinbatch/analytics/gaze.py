@@ -16,7 +16,7 @@ from vinbatch.job.plan import Segment
 from vinbatch.job.text import read_table
 from vinbatch.masks.archive import MaskArchive
 from vinbatch.masks.orientation import as_shown
-from vinbatch.media.sources import probe
+from vinbatch.media.files import probe
 
 _REQUIRED_COLUMNS = ("frame", "x", "y", "viewed")
 _VIEWS = ("original", "repaired")

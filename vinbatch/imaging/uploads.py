@@ -5,7 +5,7 @@ from collections.abc import Callable
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.table import Backend
 from vinbatch.media.picture import Picture
-from vinbatch.media.window import Excerpt
+from vinbatch.media.window import PictureCrop
 
 
 class UploadedPictures:
@@ -19,7 +19,7 @@ class UploadedPictures:
         self,
         read: Callable[[int], Picture],
         backend: Backend,
-        excerpts: Callable[[int, Rect], Excerpt] | None = None,
+        excerpts: Callable[[int, Rect], PictureCrop] | None = None,
     ) -> None:
         self._read, self._backend, self._excerpts = read, backend, excerpts
         self._kept: dict[int, Picture] = {}
@@ -40,14 +40,14 @@ class UploadedPictures:
             self._kept[frame] = picture
         return picture
 
-    def excerpt(self, frame: int, rect: Rect) -> Excerpt:
+    def excerpt(self, frame: int, rect: Rect) -> PictureCrop:
         """Return at least `rect` of a frame. Asking only for crops lets the reader save memory."""
         if frame not in self._kept and self._excerpts and self._whole:
             picture, place = self._excerpts(frame, rect)
             if place != self._whole:
-                return Excerpt(self._backend.upload_picture(picture), place)
+                return PictureCrop(self._backend.upload_picture(picture), place)
         picture = self[frame]
-        return Excerpt(picture, picture.rect)
+        return PictureCrop(picture, picture.rect)
 
     def forget(self, before: int) -> None:
         """Drop the pictures of frames earlier than `before`."""

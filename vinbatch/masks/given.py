@@ -15,9 +15,9 @@ from vinbatch.job.item import Item
 from vinbatch.masks.images import boxes_mask
 from vinbatch.masks.orientation import check_box, read_only
 from vinbatch.masks.sources import MaskSource, StillMask, open_mask_source
+from vinbatch.media.files import open_reel
 from vinbatch.media.picture import Picture
 from vinbatch.media.reel import Header
-from vinbatch.media.sources import open_reel
 
 _INVERTED_SHARE = 0.5  # a mask that covers more of the frame than this is probably inverted
 

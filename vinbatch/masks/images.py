@@ -18,7 +18,7 @@ from vinbatch.masks.numbering import FILM_SUFFIXES, list_masks
 from vinbatch.masks.orientation import as_shown, as_stored, check_box, check_size, shown_size
 from vinbatch.masks.polarity import marked, marked_in
 from vinbatch.media.reel import Header
-from vinbatch.media.stills.reel import open_sequence
+from vinbatch.media.sequence.reader import open_sequence
 
 # Pillow is offered no other format: some of its readers start outside programs.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "TGA")
@@ -26,12 +26,12 @@ _PEAKS = {"uint8": 255, "uint16": 65535, "int32": 65535, "float32": 1}
 
 
 def read_mask(path: Path, header: Header) -> np.ndarray:
-    """Return the white of one image as a read-only (H, W) bool mask of the stored picture."""
+    """Return the white pixels of a mask image as a read-only (H, W) bool mask of the stored picture."""
     if path.suffix.lower() in FILM_SUFFIXES:
         return as_stored(_read_film_image(path, header), header)
-    with _opened(path, header) as image:
+    with _open_image(path, header) as image:
         lossy = image.format in ("JPEG", "MPO", "WEBP") or image.info.get("compression") == "jpeg"
-        colour, alpha = _samples(ImageOps.exif_transpose(image))
+        colour, alpha = _read_samples(ImageOps.exif_transpose(image))
     return as_stored(marked(colour, alpha, peak=_PEAKS[colour.dtype.name], lossy=lossy), header)
 
 
@@ -42,6 +42,7 @@ def box_mask(box: Box, header: Header) -> np.ndarray:
 
 
 def boxes_mask(boxes: Iterable[Box], header: Header) -> np.ndarray:
+    """Return the union of `boxes`, given on the upright picture, as an (H, W) bool stored mask."""
     shown = np.zeros(shown_size(header)[::-1], bool)
     for box in boxes:
         shown[box.y : box.y + box.height, box.x : box.x + box.width] = True
@@ -61,18 +62,19 @@ def check_mask(path: Path, header: Header) -> None:
     if path.suffix.lower() in FILM_SUFFIXES:
         _read_film_image(path, header)
         return
-    with _opened(path, header):
+    with _open_image(path, header):
         pass
 
 
 def save_mask(folder: Path, frame: int, mask: np.ndarray | None, header: Header) -> None:
     """Write a frame's mask upright, numbered like that frame's own file where it has one."""
-    data = _empty_png(*shown_size(header)) if mask is None else _png(as_shown(mask, header))
+    data = _empty_png(*shown_size(header)) if mask is None else _encode_png(as_shown(mask, header))
     with atomic(folder / (SAVED_MASKS % (header.first_number + frame)), durable=False) as partial:
         partial.write_bytes(data)
 
 
 def _read_film_image(path: Path, header: Header) -> np.ndarray:
+    """Read a DPX or OpenEXR mask image as an upright (H, W) bool mask, and check its size."""
     try:
         reel = open_sequence(path, None, lambda: None)
         check_size(path, shown_size(reel.header), header)
@@ -83,7 +85,8 @@ def _read_film_image(path: Path, header: Header) -> np.ndarray:
 
 
 @contextmanager
-def _opened(path: Path, header: Header) -> Iterator[Image.Image]:
+def _open_image(path: Path, header: Header) -> Iterator[Image.Image]:
+    """Open a mask image with Pillow. Raises `RefusedError` if unreadable, animated or of a wrong size."""
     try:
         with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_FORMATS) as image:
             # A PNG is decoded in full if asked for EXIF data that its header does not hold.
@@ -100,7 +103,7 @@ def _opened(path: Path, header: Header) -> Iterator[Image.Image]:
         raise RefusedError(f"{path}: cannot read the mask: {cause}; give a PNG or TIFF image") from None
 
 
-def _samples(image: Image.Image) -> tuple[np.ndarray, np.ndarray | None]:
+def _read_samples(image: Image.Image) -> tuple[np.ndarray, np.ndarray | None]:
     """Return grey or RGB samples, and alpha where there is any."""
     if image.mode.startswith(("I", "F")):
         return np.nan_to_num(np.asarray(image)), None
@@ -111,10 +114,12 @@ def _samples(image: Image.Image) -> tuple[np.ndarray, np.ndarray | None]:
     return samples[..., :3], samples[..., 3]
 
 
-def _png(mask: np.ndarray) -> bytes:
+def _encode_png(mask: np.ndarray) -> bytes:
+    """Encode an (H, W) bool mask as a black and white PNG file."""
     return cv2.imencode(".png", np.ascontiguousarray(mask).view(np.uint8) * np.uint8(255))[1].tobytes()
 
 
 @lru_cache(maxsize=2)
 def _empty_png(width: int, height: int) -> bytes:
-    return _png(np.zeros((height, width), bool))
+    """Return an all-black PNG file of this size."""
+    return _encode_png(np.zeros((height, width), bool))

@@ -17,9 +17,9 @@ from vinbatch.masks.images import check_mask, mask_stamps, read_mask
 from vinbatch.masks.numbering import IMAGE_SUFFIXES, find_first_number, index_by_number, list_masks
 from vinbatch.masks.orientation import as_shown, as_stored, check_size, read_only, shown_size
 from vinbatch.masks.polarity import marked_in
+from vinbatch.media.files import open_reel, probe
 from vinbatch.media.picture import Picture
 from vinbatch.media.reel import Header
-from vinbatch.media.sources import open_reel, probe
 
 T = TypeVar("T")
 

@@ -1,4 +1,4 @@
-"""Writing made-up pictures and sound as a video file."""
+"""Writing synthetic pictures and sound as a video file, for the demo."""
 
 from collections.abc import Iterable
 from fractions import Fraction
@@ -8,7 +8,7 @@ import av
 import numpy as np
 
 from vinbatch.job.files import atomic
-from vinbatch.media.faults import reported
+from vinbatch.media.errors import translate_errors
 
 SAMPLE_RATE = 48000
 
@@ -21,14 +21,14 @@ def write_video(
     `sound` is (samples,) or (samples, 2) at `SAMPLE_RATE`: int16, or floats from -1 to 1.
     """
     with (
-        reported(f"{path}: cannot be written", "check the folder and the disk"),
+        translate_errors(f"{path}: cannot be written", "check the folder and the disk"),
         atomic(path) as partial,
         av.open(f"file:{partial}", "w", "matroska") as output,
     ):
         video = output.add_stream("ffv1", Fraction(rate), {"level": "3", "g": "1", "slices": "4"})
         assert isinstance(video, av.VideoStream)
         video.codec_context.pix_fmt = "bgr0"
-        pending = [] if sound is None else _sound_packets(output, sound)[::-1]
+        pending = [] if sound is None else _encode_sound(output, sound)[::-1]
         for number, rgb in enumerate(frames):
             if number == 0:
                 video.codec_context.height, video.codec_context.width = rgb.shape[:2]
@@ -38,7 +38,8 @@ def write_video(
         output.mux(video.encode(None) + pending[::-1])
 
 
-def _sound_packets(output: av.container.OutputContainer, sound: np.ndarray) -> list[av.Packet]:
+def _encode_sound(output: av.container.OutputContainer, sound: np.ndarray) -> list[av.Packet]:
+    """Add a 16-bit PCM track to `output`, and return `sound` encoded as its packets."""
     if sound.dtype.kind == "f":
         sound = np.round(np.clip(sound, -1, 1) * 32767)
     samples = sound.astype(np.int16).reshape(len(sound), -1)

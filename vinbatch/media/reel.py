@@ -1,4 +1,6 @@
-"""What the rest of the package knows about a source, whether a video file or an image sequence."""
+"""The interface of a source, whether a video file or an image sequence: header, frame times and frames."""
+
+from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator
@@ -8,17 +10,91 @@ from pathlib import Path
 
 import numpy as np
 
-from vinbatch.media.faults import UnsupportedFormatError
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
-from vinbatch.media.tags import PROGRESSIVE, Extra, FormatChange, FrameFormat, Tags, normalise_field_order
-from vinbatch.media.timeline import Timeline
+from vinbatch.media.errors import UnsupportedFormatError
+from vinbatch.media.metadata import (
+    PROGRESSIVE,
+    AncillaryData,
+    FormatChange,
+    FrameFormat,
+    VideoTags,
+    normalise_field_order,
+)
+from vinbatch.media.picture import Picture, PixelLayout
 
+# The largest width or height that is read, in pixels.
 MAX_SIDE = 16384
 
 
-def check_size(width: int, height: int) -> None:
-    """Raise `ValueError` for a size that no real picture has, before memory is spent on it."""
+@dataclass(frozen=True, eq=False)
+class FrameTimes:
+    """Presentation times: `stamps` holds each frame's start, then the last one's end, in `base` seconds."""
+
+    stamps: np.ndarray
+    base: Fraction
+
+    @classmethod
+    def constant_rate(cls, frames: int, rate: Fraction) -> FrameTimes:
+        """Return the times of `frames` frames that start at 0 and follow at `rate` frames a second."""
+        return cls(np.arange(frames + 1), 1 / rate)
+
+    @property
+    def frames(self) -> int:
+        """The number of frames."""
+        return len(self.stamps) - 1
+
+    @property
+    def start(self) -> Fraction:
+        """The time of the first frame, in seconds."""
+        return int(self.stamps[0]) * self.base
+
+    def seconds(self) -> np.ndarray:
+        """Return each frame's start in seconds, as a (frames,) float64 array."""
+        return self.stamps[:-1] * float(self.base)
+
+    def stamp(self, frame: int) -> int:
+        """Return a frame's start in units of `base`. Negative frames are extrapolated, for decoding times."""
+        if frame < 0:
+            return int(self.stamps[0] + frame * (self.stamps[1] - self.stamps[0]))
+        return int(self.stamps[frame])
+
+    def is_constant_rate(self, rate: Fraction) -> bool:
+        """Return whether the frames follow at `rate`, apart from rounding to a millisecond or to `base`."""
+        drift = self.seconds() - float(self.start) - np.arange(self.frames) / float(rate)
+        return bool(np.abs(drift).max() <= min(max(self.base, Fraction(1, 1000)), 1 / rate / 4))
+
+    def snap_to_grid(self, rate: Fraction, origin: Fraction) -> FrameTimes | None:
+        """Return these times as whole steps of 1/`rate` after `origin` seconds, or None if they are not."""
+        steps = (self.seconds() - float(origin)) * float(rate)
+        slots = np.rint(steps).astype(np.int64)
+        rounding = min(max(self.base, Fraction(1, 1000)) * rate, Fraction(1, 4))
+        if np.abs(steps - slots).max() > rounding or (np.diff(slots, prepend=-1) < 1).any():
+            return None
+        return FrameTimes(np.append(slots, slots[-1] + 1), 1 / rate)
+
+    def first_difference(self, copy: FrameTimes, shift: Fraction = Fraction(0)) -> int | None:
+        """Return the first frame whose time in `copy` is not its time here minus `shift` seconds, or None."""
+        count = min(self.frames, copy.frames)
+        error = np.abs(self.seconds()[:count] - float(shift) - copy.seconds()[:count])
+        wrong = np.flatnonzero(error > float(max(self._tolerance, copy._tolerance)))
+        return int(wrong[0]) if len(wrong) else None
+
+    @property
+    def _tolerance(self) -> Fraction:
+        """The rounding error that a time may have, in seconds. A time base that counts frames is exact."""
+        return self.base if self.base <= Fraction(1, 600) else Fraction(1, 10**6)
+
+    def undo_rounding(self, rate: Fraction) -> FrameTimes:
+        """Return exact times at `rate` if these are such times rounded to a coarse base, else `self`."""
+        if (1 / rate / self.base).denominator == 1 or not self.is_constant_rate(rate):
+            return self
+        first = round(self.start * rate)
+        if abs(first / rate - self.start) > self.base:
+            return self
+        return FrameTimes(np.arange(first, first + self.frames + 1), 1 / rate)
+
+
+def check_picture_size(width: int, height: int) -> None:
+    """Raise `ValueError` unless width and height are from 1 to `MAX_SIDE` pixels."""
     if not (0 < width <= MAX_SIDE and 0 < height <= MAX_SIDE):
         reason = f"its size, {width}x{height}, is outside the limits of 1 to {MAX_SIDE} a side"
         raise UnsupportedFormatError(reason, "scale or crop it") if width and height else ValueError(reason)
@@ -26,12 +102,12 @@ def check_size(width: int, height: int) -> None:
 
 @dataclass(frozen=True)
 class Header:
-    """What a source says of itself without being read through. Sizes are as stored."""
+    """The properties of a source: size, pixel layout, frame rate and tags. Sizes are before rotation."""
 
     path: Path
     width: int
     height: int
-    layout: Layout
+    layout: PixelLayout
     has_alpha: bool
     rate: Fraction
     codec: str
@@ -43,13 +119,13 @@ class Header:
     timecode: str | None = None  # of frame 0
     first_number: int = 0  # of a sequence's first file
     pix_fmt: str = ""  # FFmpeg's name for how a video's frames are stored
-    tags: Tags = field(default_factory=Tags)
+    tags: VideoTags = field(default_factory=VideoTags)
     states_aspect: bool = True  # if not, `pixel_aspect` is assumed, and outputs state none either
     is_sequence: bool = False
     clock_start: Fraction = Fraction(0)  # the reading of a broadcast clock, in seconds, that becomes time 0
     overruled: tuple[tuple[str, str], ...] = ()  # name and explanation, where frames and container disagree
     # The rest is complete only in the header of a `Reel`, for which the whole file was read.
-    extras: tuple[Extra, ...] = ()
+    ancillary: tuple[AncillaryData, ...] = ()
     changes: tuple[FormatChange, ...] = ()  # the first few of each property
     truncated: bool = False  # the file stops early, and is read up to its last whole frame
 
@@ -70,13 +146,13 @@ class Header:
             if value != first[name]
         }
 
-    def extra(self, kind: str) -> Extra | None:
-        """Return the source's extra data of one kind, such as "ICC_PROFILE", if it has any."""
-        return next((extra for extra in self.extras if extra.kind == kind), None)
+    def find_ancillary(self, kind: str) -> AncillaryData | None:
+        """Return the source's ancillary data of one kind, such as "ICC_PROFILE", or None."""
+        return next((extra for extra in self.ancillary if extra.kind == kind), None)
 
     @property
     def raw_bytes(self) -> int:
-        """The size of one frame's samples."""
+        """The size of one uncompressed frame, in bytes."""
         layout = self.layout
         planes = 1 + self.has_alpha + (layout.channels - 1) / 2 ** sum(layout.chroma_shift)
         return round(self.width * self.height * planes * layout.depth / 8)
@@ -84,7 +160,10 @@ class Header:
 
 @dataclass(frozen=True)
 class Reel(ABC):
-    """An indexed source. It pickles small: its index stays in a file."""
+    """An opened and indexed source, video file or image sequence, from which any frames can be read.
+
+    Its pickle is small, because its index stays in a file.
+    """
 
     header: Header
     frames: int
@@ -92,21 +171,21 @@ class Reel(ABC):
 
     @abstractmethod
     def read(self, frames: range, *, threads: int = 1) -> Generator[Picture, None, None]:
-        """Yield exactly the pictures that one straight decode gives for `frames`.
+        """Decode `frames` and yield their pictures, identical to those of a decode from the start.
 
         Raises `MediaError`, naming the frame, where the source is corrupt or ends early.
         """
 
     @abstractmethod
-    def timeline(self) -> Timeline:
-        """Return when each frame is shown."""
+    def timeline(self) -> FrameTimes:
+        """Return the presentation time of each frame."""
 
     def format_boundaries(self) -> list[int]:
         """Return the frames at which the format changes, so that no repair may reach across them."""
         return []
 
     def is_interlaced(self, frames: range) -> bool:
-        """Say whether any of `frames` consists of two fields, which a repair must keep apart."""
+        """Return whether any of `frames` consists of two fields, which a repair must keep apart."""
         return self.header.interlaced
 
     @property
@@ -115,5 +194,5 @@ class Reel(ABC):
         return []
 
     def lossless_sizes(self) -> np.ndarray | None:
-        """Return each frame's size in bytes, for FFV1 in which every frame is a key frame."""
+        """Return each frame's compressed size in bytes if the source is intra-only FFV1, else None."""
         return None

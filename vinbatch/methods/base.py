@@ -11,9 +11,8 @@ from pydantic import BaseModel, ConfigDict
 from vinbatch.job.geometry import Rect
 from vinbatch.job.timer import StageTimer
 from vinbatch.kernels.table import Backend
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
-from vinbatch.media.window import Excerpt
+from vinbatch.media.picture import Picture, PixelLayout
+from vinbatch.media.window import PictureCrop
 from vinbatch.motion.dense import PairFlows
 
 
@@ -29,7 +28,7 @@ class Clip:
     frames: range  # `wanted` and its context, inside the shot
     shot: range  # the whole shot, of which `frames` is a part
     rect: Rect  # the size of every picture
-    layout: Layout
+    layout: PixelLayout
     picture: Callable[[int], Picture]
     hole: Callable[[int], np.ndarray | None]  # read-only (H, W) bool, or None if there is no hole
     backend: Backend
@@ -38,14 +37,14 @@ class Clip:
     # Reads the first picture of `shot` and its hole, which all segments of a split shot can use. It is None
     # when detectors find the holes.
     opening: Callable[[], tuple[Picture, np.ndarray | None]] | None = None
-    excerpts: Callable[[int, Rect], Excerpt] | None = None
+    excerpts: Callable[[int, Rect], PictureCrop] | None = None
 
-    def excerpt(self, frame: int, rect: Rect) -> Excerpt:
+    def excerpt(self, frame: int, rect: Rect) -> PictureCrop:
         """Return a crop of a frame that contains `rect`.
 
         Asking only for crops lets the reader save memory.
         """
-        return self.excerpts(frame, rect) if self.excerpts else Excerpt(self.picture(frame), self.rect)
+        return self.excerpts(frame, rect) if self.excerpts else PictureCrop(self.picture(frame), self.rect)
 
 
 class Fill(NamedTuple):

@@ -12,7 +12,7 @@ from vinbatch.imaging.resize import SD_PIXELS, downscale_factor
 from vinbatch.imaging.warping import is_inside, sample_points, transform_points
 from vinbatch.job.geometry import Rect
 from vinbatch.media.picture import Picture
-from vinbatch.media.window import Recent
+from vinbatch.media.window import FrameCache
 from vinbatch.methods.base import Clip, Fill, Repair
 from vinbatch.methods.patches import search_areas
 from vinbatch.methods.spatial import fill_spatially
@@ -68,9 +68,9 @@ class SourceFrame:
         return sample_points(canvas, points, cv2.INTER_LANCZOS4 if self.fills else cv2.INTER_CUBIC), seen
 
 
-def cache_proxies(clip: Clip, pixels: int = SD_PIXELS) -> Recent[Proxy]:
+def cache_proxies(clip: Clip, pixels: int = SD_PIXELS) -> FrameCache[Proxy]:
     """Return a cache that makes each frame's proxy of about `pixels` pixels on first use."""
-    return Recent(lambda frame: make_proxy(clip.picture(frame), clip.hole(frame), pixels))
+    return FrameCache(lambda frame: make_proxy(clip.picture(frame), clip.hole(frame), pixels))
 
 
 def repair_areas(hole: np.ndarray | None) -> list[Rect]:
@@ -94,7 +94,7 @@ def pick_source_frames(clip: Clip, frame: int, count: int, reach: int) -> list[l
 
 
 def register_sources(
-    planes: RegionRegistration, proxies: Recent[Proxy], frame: int, others: Sequence[int]
+    planes: RegionRegistration, proxies: FrameCache[Proxy], frame: int, others: Sequence[int]
 ) -> Iterator[tuple[int, list[RegionHomography]]]:
     """Yield each frame of `others` that can be registered to `frame`, with its homographies.
 

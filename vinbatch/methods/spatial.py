@@ -14,7 +14,7 @@ from vinbatch.imaging.poisson import harmonic_fill, match_rim, smooth_fill
 from vinbatch.imaging.regions import dilate, outer_rim
 from vinbatch.kernels.reference.patches import LARGEST_RADIUS, improve_field, vote_field
 from vinbatch.kernels.table import Backend
-from vinbatch.media.layout import Layout
+from vinbatch.media.picture import PixelLayout
 from vinbatch.methods.patches import (
     PyramidLevel,
     build_image_pyramid,
@@ -54,7 +54,7 @@ class _PatchField:
 def fill_spatially(
     canvas: np.ndarray,
     hole: np.ndarray,
-    layout: Layout,
+    layout: PixelLayout,
     backend: Backend,
     *,
     patch_size: int = 9,

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from vinbatch.imaging.regions import keep_seeded
-from vinbatch.media.window import Recent
+from vinbatch.media.window import FrameCache
 from vinbatch.motion.proxy import Proxy, match_exposure
 from vinbatch.motion.registration import register
 
@@ -32,9 +32,9 @@ class BackgroundPlate(NamedTuple):
 class BackgroundModel:
     """Estimates a frame's background as the median of other frames, aligned for camera motion."""
 
-    def __init__(self, proxies: Recent[Proxy]) -> None:
+    def __init__(self, proxies: FrameCache[Proxy]) -> None:
         self._proxies = proxies
-        self.steps = Recent(self._register_next)  # the 3 x 3 matrix from each preview to the next
+        self.steps = FrameCache(self._register_next)  # the 3 x 3 matrix from each preview to the next
 
     def plate(self, frame: int, among: range) -> BackgroundPlate:
         """Return the background of `frame`, from a few frames spread over `among`, which contains it."""

@@ -11,7 +11,7 @@ from vinbatch.imaging.resize import downscale_factor
 from vinbatch.imaging.uploads import UploadedPictures
 from vinbatch.job.timer import StageTimer
 from vinbatch.kernels.table import CPU, Backend, DeviceArray
-from vinbatch.media.window import Recent, Window
+from vinbatch.media.window import FrameCache, FrameWindow
 
 _MIN_SIDE = 32  # pixels; OpenCV's DIS refuses, or crashes on, images with a shorter side
 
@@ -61,13 +61,13 @@ class PairFlows:
     pictures in the memory of `backend`, and `luma` their (h, w) uint8 luma at the flow's size.
     """
 
-    def __init__(self, pictures: Window, clock: StageTimer, backend: Backend = CPU) -> None:
+    def __init__(self, pictures: FrameWindow, clock: StageTimer, backend: Backend = CPU) -> None:
         self.backend = backend
         self.uploaded = UploadedPictures(pictures.__getitem__, backend, pictures.excerpt)
-        self.luma: Recent[DeviceArray] = Recent(self._downscale_luma)
+        self.luma: FrameCache[DeviceArray] = FrameCache(self._downscale_luma)
         self._clock = clock
-        self._from: Recent[dict[int, DeviceArray]] = Recent(lambda _: {})
-        self._coarse: Recent[dict[int, np.ndarray]] = Recent(lambda _: {})
+        self._from: FrameCache[dict[int, DeviceArray]] = FrameCache(lambda _: {})
+        self._coarse: FrameCache[dict[int, np.ndarray]] = FrameCache(lambda _: {})
 
     def flows(self, frame: int, others: Sequence[int]) -> list[DeviceArray]:
         """Return the (h, w, 2) float32 flow from `frame` to each of `others`, in pixels of `luma`.

@@ -11,10 +11,9 @@ from vinbatch.job.errors import RefusedError
 from vinbatch.job.item import Box, Track
 from vinbatch.masks.given import GivenMasks
 from vinbatch.masks.images import box_mask, read_mask
+from vinbatch.media.files import fingerprint, open_reel, plan_target, probe
+from vinbatch.media.output import OutputTarget
 from vinbatch.media.reel import Header, Reel
-from vinbatch.media.sources import fingerprint, open_reel, probe
-from vinbatch.media.target import Target
-from vinbatch.media.targets import plan_target
 from vinbatch.pipeline.spec import ItemSpec
 
 
@@ -23,7 +22,7 @@ class OpenItem(ItemSpec):
     """An `ItemSpec` whose source is indexed and whose output format has been tried."""
 
     reel: Reel
-    target: Target
+    target: OutputTarget
     source: str  # the source's fingerprint when it was indexed
     request: str  # the request key, from before any file was read
 

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vinbatch.job.geometry import Rect
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
+from vinbatch.media.picture import Picture, PixelLayout
 from vinbatch.methods.base import Fill
 
 
@@ -21,7 +20,7 @@ class WriteMask:
 
 
 def make_write_mask(
-    hole: np.ndarray, layout: Layout, *, protect: np.ndarray | None = None, field: int | None = None
+    hole: np.ndarray, layout: PixelLayout, *, protect: np.ndarray | None = None, field: int | None = None
 ) -> WriteMask | None:
     """Return the samples to replace for an (H, W) hole, in one field if given. None if there are none."""
     lines = slice(None) if field is None else slice(field, None, 2)
@@ -57,7 +56,7 @@ def paste(picture: Picture, write_mask: WriteMask, fills: Sequence[Fill]) -> Non
             np.copyto(samples, values[: len(samples)], casting="unsafe", where=where[area.slices])
 
 
-def _pool_to_chroma(mask: np.ndarray, layout: Layout) -> np.ndarray:
+def _pool_to_chroma(mask: np.ndarray, layout: PixelLayout) -> np.ndarray:
     """Return, for each chroma sample, whether any of its pixels is in the mask."""
     across, down = (1 << shift for shift in layout.chroma_shift)
     touched = mask[::down, ::across].copy()
@@ -67,7 +66,7 @@ def _pool_to_chroma(mask: np.ndarray, layout: Layout) -> np.ndarray:
     return touched
 
 
-def _subsample(rect: Rect, values: np.ndarray, layout: Layout) -> tuple[Rect, np.ndarray]:
+def _subsample(rect: Rect, values: np.ndarray, layout: PixelLayout) -> tuple[Rect, np.ndarray]:
     """Return the chroma samples that `rect` reaches, and the mean of `values` over each."""
     across, down = (1 << shift for shift in layout.chroma_shift)
     margins = (rect.top % down, -rect.bottom % down), (rect.left % across, -rect.right % across)

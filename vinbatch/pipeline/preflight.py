@@ -9,7 +9,7 @@ from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.files import nearest_existing
 from vinbatch.job.paths import SAVED_MASKS, PathRegistry
 from vinbatch.masks.numbering import list_masks
-from vinbatch.media.sources import exists, same_media
+from vinbatch.media.files import exists, same_media
 from vinbatch.pipeline.opening import OpenResult, check_header, open_item
 from vinbatch.pipeline.resuming import space_shortage
 from vinbatch.pipeline.spec import ItemSpec, check_may_write, finished_delivery

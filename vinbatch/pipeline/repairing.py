@@ -12,9 +12,8 @@ from vinbatch.job.geometry import Rect
 from vinbatch.job.timer import StageTimer
 from vinbatch.kernels.table import Backend
 from vinbatch.masks.given import GivenMasks
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
-from vinbatch.media.window import Recent, Window
+from vinbatch.media.picture import Picture, PixelLayout
+from vinbatch.media.window import FrameCache, FrameWindow
 from vinbatch.methods.base import Clip, Repair
 from vinbatch.motion.dense import PairFlows
 from vinbatch.pipeline.frame_ranges import pad_range
@@ -33,7 +32,7 @@ class FrameHole:
     write_masks: dict[int | None, WriteMask | None]  # by field; None stands for a progressive picture
 
 
-class HoleCache(Recent[FrameHole | None]):
+class HoleCache(FrameCache[FrameHole | None]):
     """Each frame's hole: the union of all masks, dilated by --grow, without the protected pixels."""
 
     def __init__(
@@ -42,7 +41,7 @@ class HoleCache(Recent[FrameHole | None]):
         given: GivenMasks,
         *,
         grow: int,
-        layout: Layout,
+        layout: PixelLayout,
         fields: Sequence[int | None],
         clock: StageTimer,
     ) -> None:
@@ -112,10 +111,10 @@ def frames_to_decode(spec: OpenItem, frames: range, scope: range) -> range:
     return pad_range(frames, before + spec.detector_context, after + spec.detector_context, scope)
 
 
-class _FieldWindow(Window):
+class _FieldWindow(FrameWindow):
     """One field of every frame in another window."""
 
-    def __init__(self, whole: Window, parity: int) -> None:
+    def __init__(self, whole: FrameWindow, parity: int) -> None:
         super().__init__(iter(()), whole.frames)
         self._whole = whole
         self._parity = parity
@@ -130,7 +129,7 @@ class _ProgressiveView:
     def __init__(
         self,
         spec: OpenItem,
-        window: Window,
+        window: FrameWindow,
         field: int | None,
         scope: range,
         clock: StageTimer,
@@ -162,7 +161,7 @@ class FrameRepairer:
         self,
         spec: OpenItem,
         scope: range,
-        window: Window,
+        window: FrameWindow,
         given: GivenMasks,
         tracked: MaskLookup | None,
         clock: StageTimer,
@@ -234,7 +233,7 @@ class FrameRepairer:
         """The first picture of the scope and its hole, decoded apart from the main stream."""
         first = self._scope[:1]
         with self._clock.stage("decode", first), closing(self._spec.reel.read(first)) as pictures:
-            window = Window(pictures, first)
+            window = FrameWindow(pictures, first)
             alone = FrameRepairer(
                 self._spec, self._scope, window, self._given, self._tracked, self._clock, self._backend
             )

@@ -13,7 +13,7 @@ from vinbatch.job.item import Item
 from vinbatch.job.plan import Algorithms, Delivery, KeptShots, Plan, Receipt, Segment
 from vinbatch.job.workdir import ItemDir, load, save
 from vinbatch.masks.archive import is_intact
-from vinbatch.media.target import Part
+from vinbatch.media.output import OutputPart
 from vinbatch.pipeline.opening import OpenItem
 from vinbatch.pipeline.planning import PlannedItem, segment_key
 from vinbatch.pipeline.spec import intact_delivery
@@ -28,13 +28,13 @@ _REQUIRED_SHARE = 0.5
 class FinishedSegment:
     """A segment whose frames exist: in a segment file, in the source or in the earlier output."""
 
-    part: Part
+    part: OutputPart
     repaired_frames: int
 
 
 def finished_segment(receipt: Receipt, segment: Segment, folder: ItemDir) -> FinishedSegment:
     """Return where a segment's frames are and how many were repaired, from its receipt."""
-    part = Part(segment.frames, folder.segments / receipt.file if receipt.file else "source")
+    part = OutputPart(segment.frames, folder.segments / receipt.file if receipt.file else "source")
     return FinishedSegment(part, receipt.repaired_frames)
 
 
@@ -210,4 +210,6 @@ def _find_segment(segment: Segment, folder: ItemDir, *, in_output: bool) -> Fini
         return found
     if file.exists() and file.stat().st_size == receipt.size and checksum(file) == receipt.checksum:
         return found
-    return FinishedSegment(Part(segment.frames, "output"), receipt.repaired_frames) if in_output else None
+    return (
+        FinishedSegment(OutputPart(segment.frames, "output"), receipt.repaired_frames) if in_output else None
+    )

@@ -19,9 +19,8 @@ from vinbatch.job.plan import Receipt, Segment
 from vinbatch.job.timer import StageTimer
 from vinbatch.job.workdir import save
 from vinbatch.masks.archive import MaskArchive, write_archive
-from vinbatch.media import excerpts
 from vinbatch.media.picture import Picture
-from vinbatch.media.window import Window
+from vinbatch.media.window import CroppingWindow, FrameWindow, suits_cropping_window
 from vinbatch.pipeline.opening import OpenItem
 from vinbatch.pipeline.repairing import FrameRepairer, frames_to_decode
 from vinbatch.pipeline.task import Task, TaskContext, estimate_memory, estimate_seconds
@@ -166,16 +165,16 @@ class _SegmentAttempt:
                 )
             yield repairer
 
-    def _window(self, pictures: Iterator[Picture], frames: range) -> Window:
+    def _window(self, pictures: Iterator[Picture], frames: range) -> FrameWindow:
         """Return a sliding window over the decoded pictures. Large ones keep only the parts in use."""
 
         def read_again(frame: int) -> Picture:
             with closing(self._spec.reel.read(range(frame, frame + 1))) as again:
                 return self._next_picture(again, frame)
 
-        if excerpts.suits(self._spec.reel.header) and not self._spec.item.detect:
-            return excerpts.ExcerptWindow(pictures, frames, read_again)
-        return Window(pictures, frames)
+        if suits_cropping_window(self._spec.reel.header) and not self._spec.item.detect:
+            return CroppingWindow(pictures, frames, read_again)
+        return FrameWindow(pictures, frames)
 
     @contextmanager
     def _decoder(self, frames: range) -> Iterator[Iterator[Picture]]:

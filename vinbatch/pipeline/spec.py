@@ -10,7 +10,7 @@ from vinbatch.job.plan import Delivery
 from vinbatch.job.workdir import ItemDir, WorkDir, load
 from vinbatch.masks.detect.base import Detector, detector_class
 from vinbatch.masks.images import mask_stamps
-from vinbatch.media.sources import exists, fingerprint
+from vinbatch.media.files import exists, fingerprint
 from vinbatch.methods import create_method
 from vinbatch.methods.base import Method
 from vinbatch.pipeline.versions import algorithms_of_release_1_0, current_algorithms

@@ -14,8 +14,8 @@ from vinbatch.job.plan import Delivery, Plan, Segment
 from vinbatch.job.workdir import ItemDir, save
 from vinbatch.masks.archive import MaskArchive
 from vinbatch.masks.images import save_mask
-from vinbatch.media.sources import fingerprint
-from vinbatch.media.target import Part
+from vinbatch.media.files import fingerprint
+from vinbatch.media.output import OutputPart
 from vinbatch.pipeline.opening import OpenItem
 from vinbatch.pipeline.spec import check_may_write, intact_delivery
 from vinbatch.pipeline.task import Task, TaskContext
@@ -46,7 +46,7 @@ class StitchTask(Task):
 
     kind = "stitch"
     spec: OpenItem
-    parts: list[Part]
+    parts: list[OutputPart]
     delivery: Delivery
     keep_segments: bool
 

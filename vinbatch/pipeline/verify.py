@@ -12,14 +12,11 @@ from vinbatch.job.errors import VinbatchError
 from vinbatch.job.plan import Delivery, Plan
 from vinbatch.job.system import usable_cores
 from vinbatch.job.workdir import ItemDir, WorkDir, load
-from vinbatch.media.compare import lost_tags
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
-from vinbatch.media.pixels import untagged
+from vinbatch.media.av_frames import strip_colour_tags
+from vinbatch.media.files import exists, open_reel, plan_target
+from vinbatch.media.output import OutputTarget, lost_tags
+from vinbatch.media.picture import Picture, PixelLayout
 from vinbatch.media.reel import Reel
-from vinbatch.media.sources import exists, open_reel
-from vinbatch.media.target import Target
-from vinbatch.media.targets import plan_target
 from vinbatch.pipeline.stitching import read_used_masks
 
 _PLANE_NAMES = {"yuv": ("Y", "Cb", "Cr"), "rgb": ("R", "G", "B"), "grey": ("grey",)}
@@ -116,7 +113,7 @@ def _verify_item(folder: ItemDir, source: Path) -> ItemVerdict:
     )
 
 
-def _format_faults(plan: Plan, reel: Reel, written: Reel, target: Target) -> Iterator[str]:
+def _format_faults(plan: Plan, reel: Reel, written: Reel, target: OutputTarget) -> Iterator[str]:
     """Yield a message for each difference in size, frame count, depth, timing, tracks or tags."""
     was, now = reel.header, written.header
     if reel.frames != plan.frames:
@@ -128,14 +125,17 @@ def _format_faults(plan: Plan, reel: Reel, written: Reel, target: Target) -> Ite
         frame = min(reel.frames, written.frames) if first is None else first
         state = "missing" if written.frames < reel.frames else "extra"
         yield f"frame {frame} is {state}: there are {written.frames} frames, and {reel.frames} in the source"
-    if target.lossless and (untagged(was.layout), was.has_alpha) != (untagged(now.layout), now.has_alpha):
+    if target.lossless and (strip_colour_tags(was.layout), was.has_alpha) != (
+        strip_colour_tags(now.layout),
+        now.has_alpha,
+    ):
         yield "its depth or planes are not the source's"
     yield from target.differences(reel, written)
     yield from (f"the source's {name} is lost" for name in lost_tags(was, now) if name not in target.lost)
 
 
 def _compare_frames(
-    reel: Reel, written: Reel, target: Target, holes: Iterator[np.ndarray | None], warnings: list[str]
+    reel: Reel, written: Reel, target: OutputTarget, holes: Iterator[np.ndarray | None], warnings: list[str]
 ) -> int:
     """Decode every frame, and return how many could be compared. `warnings` are those that the run gave."""
     compared, announced = 0, [*warnings, *target.warnings]
@@ -172,14 +172,14 @@ def _describe_first_change(was: Picture, now: Picture, hole: np.ndarray | None) 
     return None
 
 
-def _chroma_hole(hole: np.ndarray, layout: Layout) -> np.ndarray:
+def _chroma_hole(hole: np.ndarray, layout: PixelLayout) -> np.ndarray:
     """Return the hole at chroma resolution. This does not use the code in `paste`, which it checks."""
     for axis, shift in zip((1, 0), layout.chroma_shift, strict=True):
         hole = np.logical_or.reduceat(hole, np.arange(0, hole.shape[axis], 1 << shift), axis)
     return hole
 
 
-def _lossy_note(target: Target) -> list[str]:
+def _lossy_note(target: OutputTarget) -> list[str]:
     """Return a note that samples were not compared if the output codec is lossy, or else no note."""
     if target.lossless:
         return []

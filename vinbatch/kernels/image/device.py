@@ -15,8 +15,7 @@ from vinbatch.kernels.image.opencv import (
     Window,
     gaussian_taps,
 )
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
+from vinbatch.media.picture import Picture, PixelLayout
 
 if TYPE_CHECKING:
     from vinbatch.kernels.table import Backend
@@ -47,12 +46,12 @@ class DeviceImageOperations(ImageOperations):
         self._backend[pictures.picture_to_grey](pictures.planes_of(picture), colours, grey)
         return grey
 
-    def canvas_to_grey8(self, canvas: Array, layout: Layout) -> Array:
+    def canvas_to_grey8(self, canvas: Array, layout: PixelLayout) -> Array:
         grey = self._backend.empty(canvas.shape[:2], np.uint8)
         self._backend[pictures.canvas_to_grey](self._floats(canvas), pictures.colours_of(layout), grey)
         return grey
 
-    def canvas_to_lab8(self, canvas: Array, layout: Layout) -> Array:
+    def canvas_to_lab8(self, canvas: Array, layout: PixelLayout) -> Array:
         lab = self._backend.empty((*canvas.shape[:2], 3), np.uint8)
         self._backend[pictures.canvas_to_lab](self._floats(canvas), pictures.colours_of(layout), lab)
         return lab

@@ -11,8 +11,7 @@ import cv2
 import numpy as np
 
 from vinbatch.job.geometry import Rect
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
+from vinbatch.media.picture import Picture, PixelLayout
 
 Array = Any  # NumPy's here, CuPy's on a GPU
 Window = tuple[int, int]
@@ -43,18 +42,18 @@ class ImageOperations:
     """Operations on images in the backend's memory. None of them makes the host wait for a GPU."""
 
     def canvas(self, picture: Picture, rect: Rect | None = None) -> Array:
-        """Return the (H, W, C) float32 canvas (see `Layout`) of an uploaded picture, or of `rect` in it."""
+        """Return the (H, W, C) float32 canvas (see `PixelLayout`) of an uploaded picture or its `rect`."""
         return picture.canvas(rect)
 
     def grey8(self, picture: Picture) -> Array:
         """Return the (H, W) uint8 luma of an uploaded picture."""
         return picture.grey8()
 
-    def canvas_to_grey8(self, canvas: Array, layout: Layout) -> Array:
+    def canvas_to_grey8(self, canvas: Array, layout: PixelLayout) -> Array:
         """Return the (H, W) uint8 luma of a canvas."""
         return layout.to_grey8(canvas)
 
-    def canvas_to_lab8(self, canvas: Array, layout: Layout) -> Array:
+    def canvas_to_lab8(self, canvas: Array, layout: PixelLayout) -> Array:
         """Return a canvas as (H, W, 3) uint8 CIE Lab, in OpenCV's scaling."""
         return layout.to_lab8(canvas)
 

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vinbatch.kernels.portable.language import Byte2, Byte3, Float3, Samples, clamp, grid, portable
-from vinbatch.media.layout import Layout
-from vinbatch.media.picture import Picture
+from vinbatch.media.picture import Picture, PixelLayout
 
 _LARGEST_FLOAT = 3.4028234e38
 _DISPLAY_GAMMA = 2.2  # linear light is raised to the inverse of this for matching
@@ -45,7 +44,7 @@ def planes_of(picture: Picture, left: int = 0, top: int = 0) -> Planes:
     return Planes(first, second, third, *layout.chroma_shift, 1 / layout.peak, layout.is_float, left, top)
 
 
-def colours_of(layout: Layout) -> Colours:
+def colours_of(layout: PixelLayout) -> Colours:
     """Describe a layout's colours to a kernel."""
     matrix = np.eye(3, 4) if layout.family == "rgb" else np.eye(1, 4).repeat(3, axis=0)
     red, green, blue = map(tuple, (layout.yuv_to_rgb() if layout.family == "yuv" else matrix).tolist())

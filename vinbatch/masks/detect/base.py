@@ -10,7 +10,7 @@ import numpy as np
 from vinbatch.imaging.resize import size_within
 from vinbatch.imaging.warping import resize_flow
 from vinbatch.media.picture import Picture
-from vinbatch.media.window import Recent, Window
+from vinbatch.media.window import FrameCache, FrameWindow
 from vinbatch.motion.dense import PairFlows
 
 # detectors downscale to at most this area, so their sizes suit SD and 4K
@@ -42,7 +42,7 @@ class Detector(ABC):
     # Part of every receipt's key: raise it when the same input would give other masks.
     version: ClassVar[int] = 1
 
-    def __init__(self, pictures: Window, flows: PairFlows, shot: range, sensitivity: float) -> None:
+    def __init__(self, pictures: FrameWindow, flows: PairFlows, shot: range, sensitivity: float) -> None:
         self.pictures = pictures
         self.flows = flows
         self.backend = flows.backend
@@ -65,9 +65,7 @@ class Detector(ABC):
 
 def detector_class(kind: str) -> type[Detector]:
     """Import and return the detector class for a value of `--detect`."""
-    module = importlib.import_module(
-        "vinbatch.masks.moving" if kind == "moving" else f"vinbatch.masks.detect.{kind}"
-    )
+    module = importlib.import_module(f"vinbatch.masks.detect.{kind}")
     found: type[Detector] = getattr(module, kind.capitalize())
     return found
 
@@ -75,10 +73,10 @@ def detector_class(kind: str) -> type[Detector]:
 class SceneMotion:
     """Measures how far the scene moves past fixed points of the frame. Flow is computed on demand."""
 
-    def __init__(self, flows: PairFlows, grey: Recent[np.ndarray]) -> None:
+    def __init__(self, flows: PairFlows, grey: FrameCache[np.ndarray]) -> None:
         self._flows = flows
         self._grey = grey
-        self._cached_flows = Recent(self._flow_to_next)
+        self._cached_flows = FrameCache(self._flow_to_next)
 
     def displacement(self, points: np.ndarray, frames: range) -> np.ndarray:
         """Return the (frames, N, 2) motion of the scene since the first of `frames`, at (N, 2) points."""

@@ -23,7 +23,7 @@ from vinbatch.masks.detect.dirt_frames import (
     excess_over,
 )
 from vinbatch.media.picture import Picture
-from vinbatch.media.window import Recent, Window
+from vinbatch.media.window import FrameCache, FrameWindow
 from vinbatch.motion.dense import PairFlows
 
 _RING_START, _RING_END = 2, 8  # A speck's surroundings lie between these distances from it, in pixels.
@@ -253,11 +253,11 @@ class Dirt(Detector):
     context = REPEAT_CONTEXT
     version = 3
 
-    def __init__(self, pictures: Window, flows: PairFlows, shot: range, sensitivity: float) -> None:
+    def __init__(self, pictures: FrameWindow, flows: PairFlows, shot: range, sensitivity: float) -> None:
         super().__init__(pictures, flows, shot, sensitivity)
-        self._grey = Recent(lambda frame: working_luma(pictures[frame]))
+        self._grey = FrameCache(lambda frame: working_luma(pictures[frame]))
         self._repeats = RepeatedFrames(self._grey, shot)
-        self._masks = Recent(self._detect)
+        self._masks = FrameCache(self._detect)
 
     def find(self, frame: int) -> np.ndarray:
         """Return the (H, W) bool mask of the dirt in `frame`."""

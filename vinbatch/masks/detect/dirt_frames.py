@@ -10,7 +10,7 @@ from vinbatch.imaging.poisson import harmonic_fill
 from vinbatch.imaging.regions import dilate, image_rect, square_kernel
 from vinbatch.imaging.warping import pixel_grid, resize_flow
 from vinbatch.job.geometry import Rect
-from vinbatch.media.window import Recent
+from vinbatch.media.window import FrameCache
 
 _FLOW_STEP = 4  # pixels between the samples on which flow is interpolated over specks
 _FLOW_REACH = 10  # pixels around a speck in which it disturbs the flow
@@ -121,10 +121,10 @@ def _warp_neighbour(other: np.ndarray, flow: np.ndarray) -> tuple[np.ndarray, np
 class RepeatedFrames:
     """Finds runs of duplicate frames in a shot, such as frame-rate conversion makes."""
 
-    def __init__(self, grey: Recent[np.ndarray], shot: range) -> None:
+    def __init__(self, grey: FrameCache[np.ndarray], shot: range) -> None:
         self._grey = grey
         self._shot = shot
-        self._equals_next = Recent(self._is_duplicate_of_next)
+        self._equals_next = FrameCache(self._is_duplicate_of_next)
 
     def run(self, frame: int) -> range:
         """Return the range of frames that are duplicates of `frame`, including itself."""

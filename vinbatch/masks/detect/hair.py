@@ -11,7 +11,7 @@ from vinbatch.imaging.regions import dilate, image_rect, keep_seeded, square_ker
 from vinbatch.imaging.resize import resize_mask
 from vinbatch.job.geometry import Rect
 from vinbatch.masks.detect.base import SIDE_OFFSET, Detector, SceneMotion, working_luma
-from vinbatch.media.window import Recent, Window
+from vinbatch.media.window import FrameCache, FrameWindow
 from vinbatch.motion.dense import PairFlows
 
 _MAX_RADIUS = 8  # half the width of the widest hair, in pixels
@@ -164,11 +164,11 @@ class Hair(Detector):
 
     context = 8
 
-    def __init__(self, pictures: Window, flows: PairFlows, shot: range, sensitivity: float) -> None:
+    def __init__(self, pictures: FrameWindow, flows: PairFlows, shot: range, sensitivity: float) -> None:
         super().__init__(pictures, flows, shot, sensitivity)
-        self._grey = Recent(lambda frame: working_luma(pictures[frame]))
+        self._grey = FrameCache(lambda frame: working_luma(pictures[frame]))
         self._scene_motion = SceneMotion(flows, self._grey)
-        self._blocks = Recent(self._detect_block)
+        self._blocks = FrameCache(self._detect_block)
 
     def find(self, frame: int) -> np.ndarray:
         """Return the (H, W) bool mask of the hair in `frame`."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from vinbatch.imaging.resize import resize_mask
 from vinbatch.masks.detect.base import SIDE_OFFSET, Detector, SceneMotion, working_luma
-from vinbatch.media.window import Recent, Window
+from vinbatch.media.window import FrameCache, FrameWindow
 from vinbatch.motion.dense import PairFlows
 
 BANDS = 30  # horizontal bands into which the picture is divided
@@ -137,14 +137,14 @@ class Scratches(Detector):
 
     context = _TRACKED_FRAMES + _EXTENDED_FRAMES
 
-    def __init__(self, pictures: Window, flows: PairFlows, shot: range, sensitivity: float) -> None:
+    def __init__(self, pictures: FrameWindow, flows: PairFlows, shot: range, sensitivity: float) -> None:
         super().__init__(pictures, flows, shot, sensitivity)
-        self._grey = Recent(lambda frame: working_luma(pictures[frame]))
-        self._ridges = Recent(
+        self._grey = FrameCache(lambda frame: working_luma(pictures[frame]))
+        self._ridges = FrameCache(
             lambda frame: {sign: RidgeMap(self._grey[frame], sign, self.strictness) for sign in (1, -1)}
         )
         self._scene_motion = SceneMotion(flows, self._grey)
-        self._scratches = Recent(self._detect)
+        self._scratches = FrameCache(self._detect)
 
     def find(self, frame: int) -> np.ndarray:
         """Return the (H, W) bool mask of the scratches in `frame`."""

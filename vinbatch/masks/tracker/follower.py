@@ -23,7 +23,7 @@ from vinbatch.masks.tracker.segmentation import (
     smooth_probabilities,
     threshold_foreground,
 )
-from vinbatch.media.layout import Layout
+from vinbatch.media.picture import PixelLayout
 from vinbatch.methods.spatial import fill_spatially
 
 _CROP_PIXELS = 32_000  # the crop around an object is downscaled to at most this area
@@ -114,7 +114,7 @@ class ObjectState:
         view = ObjectCrop.around(mask)
         crop, belief = view.cut(rgb), view.cut(whole)
         hole = dilate(belief > 0, _MIXED_RIM)
-        filled = fill_spatially(crop / np.float32(255), hole, Layout("rgb"), backend)
+        filled = fill_spatially(crop / np.float32(255), hole, PixelLayout("rgb"), backend)
         size = float(whole.sum()) ** 0.5
         index = histogram_bins(cv2.cvtColor(crop, cv2.COLOR_RGB2Lab), belief, size * view.scale)
         colours = ColourHistogram.from_pixels(index, belief)

@@ -16,13 +16,15 @@ import av
 import numpy as np
 from av.container import InputContainer
 
-from vinbatch.media.video.demux import container_name, open_video, packets, time_base
+from vinbatch.media.video.demux import container_name, demux_packets, open_video, stream_time_base
 
 BROADCAST_CONTAINERS = {"mpegts", "mpeg", "flv"}
 CLOCK_WRAP = Fraction(2**33, 90000)  # seconds, after which an MPEG clock starts again
 LATEST_KEPT_START = 2  # seconds; muxers start their clocks at up to 1.5 s, and such a start is kept
 _BACKWARD_JUMP, _FORWARD_JUMP = -0.1, 10  # seconds between packets, beyond which the clock has jumped
-_TRACK_SPREAD = 5  # seconds by which other tracks may start before or end after their recording's pictures
+_MAX_TRACK_OFFSET = (
+    5  # seconds by which other tracks may start before or end after their recording's pictures
+)
 
 
 class Recording(NamedTuple):
@@ -39,7 +41,9 @@ def find_clock_start(container: InputContainer) -> Fraction:
     if container_name(container) not in BROADCAST_CONTAINERS:
         return Fraction(0)
     streams = [*container.streams.video[:1], *container.streams.audio]
-    starts = [stream.start_time * time_base(stream) for stream in streams if stream.start_time is not None]
+    starts = [
+        stream.start_time * stream_time_base(stream) for stream in streams if stream.start_time is not None
+    ]
     if not starts:
         return Fraction(0)
     start = min(start for start in starts if starts[0] - start < _FORWARD_JUMP)
@@ -48,7 +52,7 @@ def find_clock_start(container: InputContainer) -> Fraction:
     return Fraction(0) if is_ordinary else start
 
 
-def find_jumps(path: Path, seconds: np.ndarray, tick: Callable[[], None]) -> list[int]:
+def find_clock_jumps(path: Path, seconds: np.ndarray, tick: Callable[[], None]) -> list[int]:
     """Return the picture packets at which the clock jumps, given their decoding times (NaN if unknown).
 
     A long pause in the pictures through which the sound plays on is not a jump.
@@ -60,7 +64,7 @@ def find_jumps(path: Path, seconds: np.ndarray, tick: Callable[[], None]) -> lis
         return [int(timed[jump + 1]) for jump in jumps]
     sound = []
     with open_video(path) as (container, _):
-        for packet in packets(container, *container.streams.audio[:1]):
+        for packet in demux_packets(container, *container.streams.audio[:1]):
             sound.append(_decoding_seconds(packet) or 0.0)
             tick()
     middles = seconds[timed[jumps]] + steps[jumps] / 2
@@ -81,7 +85,7 @@ def join_recordings(
     locator = RecordingLocator(recordings)
     spans: list[dict[int, list[float]]] = [defaultdict(list) for _ in recordings]  # first and last times
     with open_video(path) as (container, _):
-        for packet in packets(container, *container.streams.audio):
+        for packet in demux_packets(container, *container.streams.audio):
             if (seconds := _decoding_seconds(packet)) is not None:
                 spans[locator.locate(packet)][packet.stream.index][1:] = [seconds]
             tick()
@@ -117,7 +121,7 @@ class RecordingLocator:
             return max(number, 0)
         if packet.stream.type != "audio":  # packets too far apart for their times to show a jump
             number = self._find_nearest(seconds, 0, default=number)
-        elif not _BACKWARD_JUMP < seconds - before < _TRACK_SPREAD:
+        elif not _BACKWARD_JUMP < seconds - before < _MAX_TRACK_OFFSET:
             number = self._find_nearest(seconds, max(0, number + (seconds < before)), default=number)
         self._latest[track] = max(number, 0), seconds
         return max(number, 0)
@@ -128,11 +132,12 @@ class RecordingLocator:
         distances = {
             number: max(recording.position - self._position, self._position - ends[number], 0)
             for number, recording in enumerate(self._recordings)
-            if number >= first and recording.start - _TRACK_SPREAD < seconds < recording.end + _TRACK_SPREAD
+            if number >= first
+            and recording.start - _MAX_TRACK_OFFSET < seconds < recording.end + _MAX_TRACK_OFFSET
         }
         return min(distances, key=distances.__getitem__, default=default)
 
 
 def _decoding_seconds(packet: av.Packet) -> float | None:
     """Return a packet's decoding time in seconds, or None if it has none."""
-    return None if packet.dts is None else float(packet.dts * time_base(packet.stream))
+    return None if packet.dts is None else float(packet.dts * stream_time_base(packet.stream))

@@ -1,23 +1,41 @@
-"""Which encoder, with which settings, writes a source into a container."""
+"""Which codecs FFmpeg has, and which encoder and settings write a source into a container."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Literal, NamedTuple
 
 import av
 
 from vinbatch.job.errors import RefusedError, unknown
-from vinbatch.media.encoder import FIELD_CODING_CODECS, FIELD_CODING_FLAG, X264_BOTTOM_FIRST, Recipe
-from vinbatch.media.faults import FAULTS
-from vinbatch.media.recipes import make_recipe, trial_frame
+from vinbatch.media.encoder import FIELD_CODING_CODECS, FIELD_CODING_FLAG, X264_BOTTOM_FIRST, EncoderConfig
+from vinbatch.media.encoder_setup import encode_trial_frame, make_encoder_config
+from vinbatch.media.errors import MEDIA_EXCEPTIONS
+from vinbatch.media.metadata import BOTTOM_FIRST
 from vinbatch.media.reel import Header
-from vinbatch.media.tags import BOTTOM_FIRST
 
-_ALIASES = {"h264": "libx264", "hevc": "libx265", "h265": "libx265", "vp9": "libvpx-vp9"}
-_ALIASES |= {"dnxhr": "dnxhd", "dv": "dvvideo", "mpeg2": "mpeg2video"}
-_DEFAULTS = {"matroska": "ffv1", "avi": "ffv1", "mov": "prores", "mxf": "dnxhd", "webm": "libvpx-vp9"}
+# The decoder and encoder of each codec that archives commonly hold.
+_ARCHIVE_CODECS = {
+    "FFV1": ("ffv1", "ffv1"),
+    "ProRes": ("prores", "prores_ks"),
+    "DNxHD": ("dnxhd", "dnxhd"),
+    "JPEG 2000": ("jpeg2000", "jpeg2000"),
+    "v210": ("v210", "v210"),
+    "DV": ("dvvideo", "dvvideo"),
+    "MPEG-2": ("mpeg2video", "mpeg2video"),
+    "H.264": ("h264", "libx264"),
+    "HEVC": ("hevc", "libx265"),
+    "DPX": ("dpx", "dpx"),
+    "TIFF": ("tiff", "tiff"),
+    "EXR": ("exr", "exr"),
+    "PNG": ("png", "png"),
+}
+
+_CODEC_ALIASES = {"h264": "libx264", "hevc": "libx265", "h265": "libx265", "vp9": "libvpx-vp9"}
+_CODEC_ALIASES |= {"dnxhr": "dnxhd", "dv": "dvvideo", "mpeg2": "mpeg2video"}
+_DEFAULT_ENCODERS = {"matroska": "ffv1", "avi": "ffv1", "mov": "prores", "mxf": "dnxhd", "webm": "libvpx-vp9"}
 # Intra-frame codecs whose new packets can stand between the source's own.
-_MIXABLE = {
+_COPYABLE_CODECS = {
     "ffv1",
     "prores",
     "dnxhd",
@@ -29,17 +47,17 @@ _MIXABLE = {
     "rawvideo",
     "png",
 }
-_MIXABLE |= {"huffyuv", "ffvhuff", "utvideo", "r210"}
-_HELD_BY_MXF = {"ffv1", "prores", "dnxhd", "dvvideo", "mpeg2video", "jpeg2000"}
+_COPYABLE_CODECS |= {"huffyuv", "ffvhuff", "utvideo", "r210"}
+_MXF_CODECS = {"ffv1", "prores", "dnxhd", "dvvideo", "mpeg2video", "jpeg2000"}
 _PRORES_PROFILES = ("apco", "apcs", "apcn", "apch", "ap4h", "ap4x")
 _PRORES_NAMES = ("proxy", "lt", "standard", "hq", "4444", "4444xq")
 _DNXHR_FORMATS = {"dnxhr_444": ["yuv444p10le", "gbrp10le"], "dnxhr_hqx": ["yuv422p10le"]}
 _DNXHD_MEGABITS = (36, 45, 60, 75, 90, 110, 115, 120, 145, 175, 185, 220, 290, 365, 440)
 _FFV1_SLICES = (4, 16, 24, 6, 9, 12, 20, 25, 30, 36, 42, 64, 1)
-_DNX_ID = slice(0x28, 0x2C)  # where a frame names its compression ID
-_SET_BY_EXTRADATA = {"ffv1", "huffyuv", "ffvhuff", "utvideo"}
+_DNX_COMPRESSION_ID = slice(0x28, 0x2C)  # where a frame names its compression ID
+_CODECS_WITH_EXTRADATA = {"ffv1", "huffyuv", "ffvhuff", "utvideo"}
 _RATE_OPTIONS = {"b", "crf", "qp", "qmin", "qmax", "global_quality"}
-_QUALITY = {
+_DEFAULT_QUALITY = {
     "libx264": {"crf": "14"},
     "libx265": {"crf": "14"},
     "libvpx-vp9": {"crf": "16"},
@@ -50,9 +68,38 @@ _QUALITY = {
 }
 
 
+class CodecSupport(NamedTuple):
+    """Whether FFmpeg has a decoder and an encoder for a codec."""
+
+    read: bool
+    write: bool
+
+
+def ffmpeg_version() -> str:
+    """Return the version of the FFmpeg libraries inside PyAV."""
+    return str(av.ffmpeg_version_info)
+
+
+def codec_support() -> dict[str, CodecSupport]:
+    """Return whether each common archive codec can be read and written, by the codec's usual name."""
+    return {
+        name: CodecSupport(_has_codec(reader, "r"), _has_codec(writer, "w"))
+        for name, (reader, writer) in _ARCHIVE_CODECS.items()
+    }
+
+
+def _has_codec(codec: str, mode: Literal["r", "w"]) -> bool:
+    """Return whether FFmpeg has a decoder (`mode` "r") or an encoder ("w") of this name."""
+    try:
+        av.Codec(codec, mode)
+    except ValueError:
+        return False
+    return True
+
+
 @dataclass(frozen=True)
-class Sample:
-    """How the source's picture track is coded."""
+class SourceCoding:
+    """How the source's video stream is coded, which new packets must match to be mixed with it."""
 
     extradata: bytes
     tag: str
@@ -60,61 +107,68 @@ class Sample:
     first_packet: bytes
 
 
-def encoder_name(header: Header, muxer: str, codec: str | None) -> str:
-    """Return FFmpeg's name for the encoder asked for, or else for the container's default."""
+def choose_encoder(header: Header, muxer: str, codec: str | None) -> str:
+    """Return FFmpeg's encoder name for the user's `codec`, or the default for `muxer` if that is None."""
     if codec is None:
-        held = {"mov": _MIXABLE - _SET_BY_EXTRADATA, "mxf": _HELD_BY_MXF}.get(muxer, set())
+        held = {"mov": _COPYABLE_CODECS - _CODECS_WITH_EXTRADATA, "mxf": _MXF_CODECS}.get(muxer, set())
         if header.intra_only and not header.is_sequence and header.codec in held:
             return header.codec
-        return _DEFAULTS.get(muxer, "libx265" if header.codec == "hevc" else "libx264")
-    name = _ALIASES.get(codec.lower(), codec.lower())
-    if not _encodes_video(name):
-        raise RefusedError(unknown("codec", codec, [*_ALIASES, *filter(_encodes_video, av.codecs_available)]))
+        return _DEFAULT_ENCODERS.get(muxer, "libx265" if header.codec == "hevc" else "libx264")
+    name = _CODEC_ALIASES.get(codec.lower(), codec.lower())
+    if not _is_video_encoder(name):
+        raise RefusedError(
+            unknown("codec", codec, [*_CODEC_ALIASES, *filter(_is_video_encoder, av.codecs_available)])
+        )
     return name
 
 
-def choose_recipe(
-    header: Header, encoder: str, options: Mapping[str, str], sample: Sample | None, global_header: bool
-) -> tuple[Recipe, bool]:
-    """Return the recipe, and whether its packets can be mixed with the source's."""
+def choose_encoder_config(
+    header: Header,
+    encoder: str,
+    options: Mapping[str, str],
+    source_coding: SourceCoding | None,
+    global_header: bool,
+) -> tuple[EncoderConfig, bool]:
+    """Return the settings for `encoder`, and whether its packets can be mixed with the source's."""
     codec = av.Codec(encoder, "w").canonical_name
     is_converted = header.first_changes().keys() & {"picture size", "pixel format"}
-    if header.codec != codec or codec not in _MIXABLE or is_converted:
-        sample = None
+    if header.codec != codec or codec not in _COPYABLE_CODECS or is_converted:
+        source_coding = None
     flags = "+global_header" * global_header
     if header.interlaced and codec in FIELD_CODING_CODECS:
         flags += FIELD_CODING_FLAG
-    if sample:
-        for recipe in _recipes(header, encoder, options, flags, sample):
-            if _mixes(header, recipe, sample):
-                return recipe, True
-    recipes = list(_recipes(header, encoder, options, flags, None))
-    return next((recipe for recipe in recipes if _opened(header, recipe)), recipes[0]), False
+    if source_coding:
+        for config in _candidate_configs(header, encoder, options, flags, source_coding):
+            if _matches_source_coding(header, config, source_coding):
+                return config, True
+    configs = list(_candidate_configs(header, encoder, options, flags, None))
+    return next((config for config in configs if _try_open_encoder(header, config)), configs[0]), False
 
 
-def _recipes(
-    header: Header, encoder: str, options: Mapping[str, str], flags: str, sample: Sample | None
-) -> Iterator[Recipe]:
-    """Yield recipes to try, best first: for matching `sample` if there is one."""
+def _candidate_configs(
+    header: Header, encoder: str, options: Mapping[str, str], flags: str, source_coding: SourceCoding | None
+) -> Iterator[EncoderConfig]:
+    """Yield encoder configs to try, best first. With `source_coding`, they are those that may match it."""
     codec = av.Codec(encoder, "w").canonical_name
-    quality = {} if options.keys() & _RATE_OPTIONS else _QUALITY.get(encoder, {})
+    quality = {} if options.keys() & _RATE_OPTIONS else _DEFAULT_QUALITY.get(encoder, {})
     choices: Iterator[dict[str, str]] = iter([quality])
     if codec == "ffv1":
-        choices = _ffv1(header, sample)
+        choices = _ffv1_options(header, source_coding)
     elif codec == "prores":
-        choices = iter([{"profile": _prores_profile(header, sample), "vendor": "apl0"}])
+        choices = iter([{"profile": _prores_profile(header, source_coding), "vendor": "apl0"}])
     elif codec == "dnxhd":
-        choices = _dnx(header, sample)
+        choices = _dnx_options(header, source_coding)
     elif codec == "mpeg2video" and header.intra_only:
         choices = iter([{**quality, "g": "1", "bf": "0", "intra_vlc": "1"}])
     for choice in choices:
         settings = {**choice, **options}
         if flags or "flags" in settings:
             settings["flags"] = settings.get("flags", "") + flags
-        yield _completed(header, encoder, codec, settings)
+        yield _complete_config(header, encoder, codec, settings)
 
 
-def _completed(header: Header, encoder: str, codec: str, settings: dict[str, str]) -> Recipe:
+def _complete_config(header: Header, encoder: str, codec: str, settings: dict[str, str]) -> EncoderConfig:
+    """Return the config for `settings`, with the pixel formats and extra options that the codec needs."""
     profile, formats = settings.get("profile", ""), None
     if codec == "prores":
         number = _PRORES_NAMES.index(profile.lower()) if profile.lower() in _PRORES_NAMES else profile
@@ -132,18 +186,18 @@ def _completed(header: Header, encoder: str, codec: str, settings: dict[str, str
         settings["x264-params"] = X264_BOTTOM_FIRST + settings.get("x264-params", "")
     elif encoder == "libx265":
         settings["x265-params"] = f"log-level=none:pools=1:open-gop=0:{settings.get('x265-params', '')}"
-    recipe = make_recipe(header, encoder, settings, formats)
+    config = make_encoder_config(header, encoder, settings, formats)
     if codec == "jpeg2000":
         return replace(
-            recipe, options={"format": "jp2" if header.layout.family == "rgb" else "j2k", **recipe.options}
+            config, options={"format": "jp2" if header.layout.family == "rgb" else "j2k", **config.options}
         )
-    return recipe
+    return config
 
 
-def _ffv1(header: Header, sample: Sample | None) -> Iterator[dict[str, str]]:
-    """Not every number of slices suits every size, and a source's can be any."""
+def _ffv1_options(header: Header, source_coding: SourceCoding | None) -> Iterator[dict[str, str]]:
+    """Return FFV1 option sets to try: those that may match the source, or that may suit its size."""
     base = {"level": "3", "g": "1", "slicecrc": "1"}
-    if sample is None:
+    if source_coding is None:
         counts = (16, 12, 20, 24, 9, 6, 4) if header.height > 608 else (4, 6, 9, 12, 16)
         sliced = [{**base, "slices": str(count)} for count in (*counts, 0, 1)]
         return iter([*sliced, {"level": "1", "g": "1"}])  # a picture too thin to slice
@@ -153,16 +207,18 @@ def _ffv1(header: Header, sample: Sample | None) -> Iterator[dict[str, str]]:
     )
 
 
-def _prores_profile(header: Header, sample: Sample | None) -> str:
-    if sample and sample.tag in _PRORES_PROFILES:
-        return str(_PRORES_PROFILES.index(sample.tag))
+def _prores_profile(header: Header, source_coding: SourceCoding | None) -> str:
+    """Return the ProRes profile number: the source's, else 4444 for alpha or full chroma, else HQ."""
+    if source_coding and source_coding.tag in _PRORES_PROFILES:
+        return str(_PRORES_PROFILES.index(source_coding.tag))
     return "4" if header.has_alpha or _has_full_chroma(header) else "3"
 
 
-def _dnx(header: Header, sample: Sample | None) -> Iterator[dict[str, str]]:
-    if sample and sample.profile.startswith("DNXHR"):
-        yield {"profile": sample.profile.lower().replace(" ", "_")}
-    elif sample:
+def _dnx_options(header: Header, source_coding: SourceCoding | None) -> Iterator[dict[str, str]]:
+    """Yield DNxHD or DNxHR option sets to try: those that may match the source, else one that suits it."""
+    if source_coding and source_coding.profile.startswith("DNXHR"):
+        yield {"profile": source_coding.profile.lower().replace(" ", "_")}
+    elif source_coding:
         yield from ({"profile": "dnxhd", "b": f"{rate}M"} for rate in _DNXHD_MEGABITS)
     elif header.interlaced:  # DNxHR is progressive only
         yield {
@@ -176,34 +232,44 @@ def _dnx(header: Header, sample: Sample | None) -> Iterator[dict[str, str]]:
 
 
 def _has_full_chroma(header: Header) -> bool:
+    """Return whether the source is in colour and has no chroma subsampling."""
     return header.layout.family != "grey" and header.layout.chroma_shift == (0, 0)
 
 
-def _mixes(header: Header, recipe: Recipe, sample: Sample) -> bool:
-    context = _opened(header, recipe)
+def _matches_source_coding(header: Header, config: EncoderConfig, source_coding: SourceCoding) -> bool:
+    """Return whether packets encoded with `config` can stand between the source's packets in one track."""
+    context = _try_open_encoder(header, config)
     if context is None:
         return False
     if header.codec == "prores":  # 4444 decodes to 12 bits, but FFmpeg encodes it from 10
-        return context.codec_tag == sample.tag
-    if not recipe.keeps_samples(header):
+        return context.codec_tag == source_coding.tag
+    if not config.keeps_samples(header):
         return False
     if header.codec == "dnxhd":
-        return bytes(trial_frame(header, recipe))[_DNX_ID] == sample.first_packet[_DNX_ID]
+        return (
+            bytes(encode_trial_frame(header, config))[_DNX_COMPRESSION_ID]
+            == source_coding.first_packet[_DNX_COMPRESSION_ID]
+        )
     if header.codec == "mpeg2video":
-        return recipe.options["g"] in ("0", "1")
+        return config.options["g"] in ("0", "1")
     if header.codec == "rawvideo":  # RGB may be stored upside down, and rows padded
-        return len(sample.first_packet) == trial_frame(header, recipe).size and header.layout.family == "yuv"
-    return header.codec not in _SET_BY_EXTRADATA or context.extradata == sample.extradata
+        return (
+            len(source_coding.first_packet) == encode_trial_frame(header, config).size
+            and header.layout.family == "yuv"
+        )
+    return header.codec not in _CODECS_WITH_EXTRADATA or context.extradata == source_coding.extradata
 
 
-def _opened(header: Header, recipe: Recipe) -> av.VideoCodecContext | None:
+def _try_open_encoder(header: Header, config: EncoderConfig) -> av.VideoCodecContext | None:
+    """Open the encoder of `config`, or return None if it rejects the settings."""
     try:
-        return recipe.open(header)
-    except FAULTS:
+        return config.open(header)
+    except MEDIA_EXCEPTIONS:
         return None
 
 
-def _encodes_video(name: str) -> bool:
+def _is_video_encoder(name: str) -> bool:
+    """Return whether `name` is a video encoder in FFmpeg."""
     try:
         return av.Codec(name, "w").type == "video"
     except ValueError:

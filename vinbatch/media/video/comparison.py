@@ -14,17 +14,17 @@ from pathlib import Path
 import av
 from av.stream import Disposition, Stream
 
-from vinbatch.media.pixels import read_side_data
-from vinbatch.media.tags import (
-    BT601,
-    SIDE_DATA_NAMES,
-    FrameFormat,
-    Tags,
-    normalise_field_order,
-)
+from vinbatch.media.av_frames import read_side_data
+from vinbatch.media.metadata import BT601, SIDE_DATA_NAMES, FrameFormat, VideoTags, normalise_field_order
+from vinbatch.media.video.bitstream import DvPacks
 from vinbatch.media.video.clock import BROADCAST_CONTAINERS, LATEST_KEPT_START
-from vinbatch.media.video.demux import container_name, fraction, open_video, packets, time_base
-from vinbatch.media.video.dv import DvPacks
+from vinbatch.media.video.demux import (
+    container_name,
+    demux_packets,
+    open_video,
+    stream_time_base,
+    to_fraction,
+)
 from vinbatch.media.video.frame_formats import FrameInspector
 
 _COMPARED_BY_BYTES = ("A53_CC", "ICC_PROFILE")  # other side data has only to be present
@@ -35,13 +35,13 @@ _LONGEST_PAUSE = 10  # seconds; an output in which every track pauses for longer
 
 
 class AnnouncedLosses:
-    """The warnings of a run, as a container of names: `"alpha" in losses` if a warning names its loss."""
+    """The losses that a run warned of: `"alpha" in losses` is true if a warning names the source's alpha."""
 
     def __init__(self, warnings: Iterable[str]) -> None:
         self._subjects = [warning.partition("the source's ")[2] for warning in warnings]
 
     def __contains__(self, name: str) -> bool:
-        """Say whether a warning names `name` as something of the source's."""
+        """Return whether a warning names `name` as something of the source's."""
         return any(re.search(rf"\b{re.escape(name)}\b", subject) for subject in self._subjects)
 
 
@@ -65,7 +65,7 @@ class FrameComparer:
                 yield f"frame {number} has lost the source's {SIDE_DATA_NAMES[kind]}"
 
     def finish(self) -> Iterator[str]:
-        """Describe the first frame of another shape. Which aspect ratio counts depends on all frames."""
+        """After the last frame, yield a message for the first frame whose display aspect ratio differs."""
         if "aspect ratio" in self._announced:
             return
         pairs = zip(self._source.display_aspects(), self._output.display_aspects(), strict=True)
@@ -86,7 +86,9 @@ class FrameComparer:
             yield "field order", before["field order"], after["field order"]
         if av.VideoFormat(old.pix_fmt).is_rgb or "colour description" in self._announced:
             return
-        for name, unstated, was, now in zip(_COLOUR_TAGS, Tags().colour, old.colour, new.colour, strict=True):
+        for name, unstated, was, now in zip(
+            _COLOUR_TAGS, VideoTags().colour, old.colour, new.colour, strict=True
+        ):
             is_bt601 = name == "colour matrix" and {was, now} == {5, BT601}
             if was not in (unstated, now) and not is_bt601:
                 yield name, was, now
@@ -99,8 +101,8 @@ class _FrameLog:
         with open_video(path) as (_, stream):
             context = stream.codec_context
             self._inspector = FrameInspector(context.codec.canonical_name)
-            self._container_aspect = fraction(stream.sample_aspect_ratio)
-            self._container_colour = Tags(
+            self._container_aspect = to_fraction(stream.sample_aspect_ratio)
+            self._container_colour = VideoTags(
                 context.color_range, context.colorspace, context.color_primaries, context.color_trc
             ).colour
             self.container_field_order = normalise_field_order(context.field_order)
@@ -195,12 +197,12 @@ def _describe_track(stream: Stream) -> _ListedTrack:
 
 
 def _has_alpha(path: Path) -> bool:
-    """Say whether a video's pixel format has alpha, or its first packet has alpha coded beside it."""
+    """Return whether a video's pixel format has alpha, or its first packet has alpha coded beside it."""
     with open_video(path) as (container, stream):
         form = stream.codec_context.format
         if form and any(component.is_alpha for component in form.components):
             return True
-        first = next(packets(container, stream))
+        first = next(demux_packets(container, stream))
         beside = bytes(first.get_sidedata("matroska_block_additional"))
         return stream.codec_context.name in ("vp8", "vp9") and int.from_bytes(beside[:8]) == 1
 
@@ -227,11 +229,11 @@ class _PacketTimes:
         latest = None
         with open_video(path) as (container, picture):
             self.container = container_name(container)
-            for packet in packets(container, picture, *container.streams.audio):
+            for packet in demux_packets(container, picture, *container.streams.audio):
                 if packet.pts is None:
                     self.is_whole = False
                     continue
-                base = float(time_base(packet.stream))
+                base = float(stream_time_base(packet.stream))
                 shown, end = packet.pts * base, (packet.pts + (packet.duration or 0)) * base
                 self.start = min(self.start, shown)
                 self.longest_pause = max(self.longest_pause, 0 if latest is None else shown - latest)
@@ -245,8 +247,8 @@ def _compare_dv_packs(source: Path, output: Path, announced: AnnouncedLosses) ->
     """Describe the first DV frame whose recording date or closed captions the output lacks."""
     with open_video(source) as (old, old_picture), open_video(output) as (new, new_picture):
         is_dv = new_picture.codec_context.name == "dvvideo"
-        visible = (packet for packet in packets(old, old_picture) if not packet.is_discard)
-        for number, pair in enumerate(zip(visible, packets(new, new_picture), strict=False)):
+        visible = (packet for packet in demux_packets(old, old_picture) if not packet.is_discard)
+        for number, pair in enumerate(zip(visible, demux_packets(new, new_picture), strict=False)):
             was, now = DvPacks(memoryview(pair[0])), DvPacks(memoryview(pair[1] if is_dv else b""))
             found = {
                 "recording date": was.recording_date in (None, now.recording_date),

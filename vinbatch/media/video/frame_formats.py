@@ -12,10 +12,9 @@ from fractions import Fraction
 
 import av
 
-from vinbatch.media.faults import FAULTS
-from vinbatch.media.pixels import make_filter_graph, read_side_data
-from vinbatch.media.reel import Header
-from vinbatch.media.tags import (
+from vinbatch.media.av_frames import make_filter_graph, read_side_data
+from vinbatch.media.errors import MEDIA_EXCEPTIONS
+from vinbatch.media.metadata import (
     DV_CAPTIONS,
     DV_DATE,
     DV_TIMECODE_BREAK,
@@ -23,12 +22,12 @@ from vinbatch.media.tags import (
     RGB_MATRIX,
     SIDE_DATA_NAMES,
     UNSPECIFIED,
-    Extra,
+    AncillaryData,
     FormatChange,
     FrameFormat,
 )
-from vinbatch.media.video import dv
-from vinbatch.media.video.ffv1 import SliceHeaderParser
+from vinbatch.media.reel import Header
+from vinbatch.media.video.bitstream import DvPacks, Ffv1HeaderParser, dv_format_signature
 
 # Codecs in which every frame says whether it is interlaced. In others, an unflagged frame says nothing.
 CODECS_WITH_FIELD_FLAGS = {"h264", "mpeg2video", "mpeg4", "vc1", "dvvideo", "prores", "dnxhd"}
@@ -36,7 +35,7 @@ CODECS_WITH_FIELD_FLAGS = {"h264", "mpeg2video", "mpeg4", "vc1", "dvvideo", "pro
 _USER_DATA_MARKERS = (b"\xb5\x00\x31GA94", b"\xb5\x00\x31DTG1", b"\xb5\x00\x3c\x00\x01\x04")
 _USER_DATA_BYTES = 4096  # user data precedes the picture's slices, so only this much is searched
 _VALUES_PER_PROPERTY = 4  # of each changing property, this many values are listed in the header
-_SAME_ASPECT = 0.01  # aspect ratios that differ by less than this fraction count as one
+_ASPECT_TOLERANCE = 0.01  # aspect ratios that differ by less than this fraction count as one
 
 
 class FrameInspector:
@@ -53,7 +52,7 @@ class FrameInspector:
         self._encoder.width, self._encoder.height, self._encoder.pix_fmt = 8, 8, "gray"
         self._encoder.thread_count, self._encoder.options = 1, {"level": "3", "g": "1000000"}
         self._encoder.open()
-        self._parser = SliceHeaderParser(self._encoder.extradata)
+        self._parser = Ffv1HeaderParser(self._encoder.extradata)
 
     def read_format(self, frame: av.VideoFrame) -> FrameFormat:
         """Return the format that `frame` states. What it leaves open is 0, None or `UNSPECIFIED`."""
@@ -108,7 +107,7 @@ def _jpeg2000_signature(packet: memoryview) -> bytes:
 
 # For intra-frame codecs, the bytes of a packet that decide its format. Equal bytes need no second decode.
 _SIGNATURES: dict[str, Callable[[memoryview], bytes]] = {
-    "dvvideo": dv.format_signature,
+    "dvvideo": dv_format_signature,
     "prores": lambda packet: bytes(packet[16:26]),
     "dnxhd": lambda packet: bytes(packet[5:6]) + bytes(packet[0x18:0x2D]),
     "mjpeg": _jpeg_signature,
@@ -123,12 +122,12 @@ class FormatScanner:
     def __init__(self, header: Header, decoder: av.VideoCodecContext) -> None:
         self._header, self._decoder = header, decoder
         self._inspector = FrameInspector(header.codec)
-        self._ffv1 = SliceHeaderParser(decoder.extradata) if header.codec == "ffv1" else None
+        self._ffv1 = Ffv1HeaderParser(decoder.extradata) if header.codec == "ffv1" else None
         self._by_signature: dict[bytes, FrameFormat] = {}
         self._distinct: dict[FrameFormat, FrameFormat] = {}  # so that equal formats share one object
         self._dv_second: int | None = None
         self.formats: dict[int, FrameFormat] = {}
-        self.extras: dict[str, Extra] = {}  # `Extra.frame` is a packet number here
+        self.ancillary: dict[str, AncillaryData] = {}  # `AncillaryData.frame` is a packet number here
         self.has_user_data = False
 
     @property
@@ -152,12 +151,12 @@ class FormatScanner:
             elif self.add_key_packet(number, packet):
                 self._by_signature[signature] = self.formats[number]
         if codec == "dvvideo":
-            self._note_dv_packs(number, dv.DvPacks(data))
+            self._note_dv_packs(number, DvPacks(data))
 
     def add_key_packet(self, number: int, packet: av.Packet) -> bool:
         """Decode a key packet alone and note its frame. Return False if it gives none."""
         frames = []
-        with suppress(*FAULTS):  # damage is reported when the frame is needed
+        with suppress(*MEDIA_EXCEPTIONS):  # damage is reported when the frame is needed
             frames = self._decoder.decode(packet) + self._decoder.decode(None)
         self._decoder.flush_buffers()
         for frame in frames:
@@ -169,30 +168,30 @@ class FormatScanner:
         self._note_format(number, self._inspector.read_format(frame))
         for kind, data in read_side_data(frame).items():
             if kind in SIDE_DATA_NAMES:
-                self.extras.setdefault(kind, Extra(kind, number, data))
+                self.ancillary.setdefault(kind, AncillaryData(kind, number, data))
 
     def _note_format(self, number: int, found: FrameFormat) -> None:
         """Record the format of the frame in packet `number`."""
         self.formats[number] = self._distinct.setdefault(found, found)
 
-    def _note_dv_packs(self, number: int, packs: dv.DvPacks) -> None:
+    def _note_dv_packs(self, number: int, packs: DvPacks) -> None:
         """Record the first recording date, the first captions and the first jump of the tape's timecode."""
-        if DV_DATE not in self.extras and (date := packs.recording_date):
-            self.extras[DV_DATE] = Extra(DV_DATE, number, date.encode())
+        if DV_DATE not in self.ancillary and (date := packs.recording_date):
+            self.ancillary[DV_DATE] = AncillaryData(DV_DATE, number, date.encode())
         if captions := packs.captions:
-            self.extras.setdefault(DV_CAPTIONS, Extra(DV_CAPTIONS, number, captions))
+            self.ancillary.setdefault(DV_CAPTIONS, AncillaryData(DV_CAPTIONS, number, captions))
         if timecode := packs.timecode:
             second = 3600 * timecode[0] + 60 * timecode[1] + timecode[2]
             if self._dv_second is not None and (second - self._dv_second) % 86400 > 1:
-                self.extras.setdefault(DV_TIMECODE_BREAK, Extra(DV_TIMECODE_BREAK, number))
+                self.ancillary.setdefault(DV_TIMECODE_BREAK, AncillaryData(DV_TIMECODE_BREAK, number))
             self._dv_second = second
 
 
 def complete_formats(header: Header, stated: list[FormatChange]) -> list[FormatChange]:
-    """Fill in what frames leave open from the frame before or the header, and drop changes that are none.
+    """Return the format changes `stated` with unstated values filled in, and with repeats removed.
 
-    One aspect ratio on all frames gives way to the container's, as it does in players. A frame of another
-    size gets the aspect ratio at which it keeps its shape once it is scaled to the header's size.
+    If all frames state one aspect ratio, the container's is used, as in players. A frame of another size gets
+    the aspect ratio at which it keeps its shape once it is scaled to the header's size.
     """
     aspects = [change.format.aspect for change in stated if change.format.aspect]
     aspect_varies = len(set(aspects)) > 1
@@ -203,7 +202,7 @@ def complete_formats(header: Header, stated: list[FormatChange]) -> list[FormatC
         aspect = shown = (found.aspect or aspect) if aspect_varies else aspect
         if (found.width, found.height) != (base.width, base.height):
             shown = (aspect or 1) * Fraction(found.width * base.height, found.height * base.width)
-        if abs(float(shown or 1) / float(base.aspect or 1) - 1) < _SAME_ASPECT:
+        if abs(float(shown or 1) / float(base.aspect or 1) - 1) < _ASPECT_TOLERANCE:
             shown = base.aspect
         found = found._replace(field_order=found.field_order or base.field_order, aspect=shown)
         found = found.with_default_colour(base.colour)
@@ -212,7 +211,7 @@ def complete_formats(header: Header, stated: list[FormatChange]) -> list[FormatC
     return completed
 
 
-def summarise_in_header(header: Header, runs: list[FormatChange], extras: list[Extra]) -> Header:
+def summarise_in_header(header: Header, runs: list[FormatChange], ancillary: list[AncillaryData]) -> Header:
     """Return `header` with the whole file's side data and the first few changes of each property."""
     if aspect := runs[0].format.aspect:
         header = replace(header, pixel_aspect=aspect, states_aspect=True)
@@ -223,8 +222,8 @@ def summarise_in_header(header: Header, runs: list[FormatChange], extras: list[E
             if value not in seen[name] and len(seen[name]) <= _VALUES_PER_PROPERTY:
                 seen[name].add(value)
                 changes[change.frame] = change
-    known = {extra.kind for extra in header.extras}
+    known = {extra.kind for extra in header.ancillary}
     known |= {"MASTERING_DISPLAY_METADATA"} if header.tags.mastering_display else set()
     known |= {"CONTENT_LIGHT_LEVEL"} if header.tags.light_level else set()
-    later = (extra for extra in extras if extra.kind not in known)
-    return replace(header, changes=tuple(changes.values()), extras=(*header.extras, *later))
+    later = (extra for extra in ancillary if extra.kind not in known)
+    return replace(header, changes=tuple(changes.values()), ancillary=(*header.ancillary, *later))

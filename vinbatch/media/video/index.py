@@ -16,42 +16,54 @@ import numpy as np
 
 from vinbatch.job.errors import MediaError
 from vinbatch.job.files import atomic
-from vinbatch.media.faults import FAULTS, cause, complaints
-from vinbatch.media.reel import Header
-from vinbatch.media.tags import Extra, FormatChange, FrameFormat
-from vinbatch.media.timeline import Timeline
-from vinbatch.media.video import clock, damage
-from vinbatch.media.video.clock import Recording
-from vinbatch.media.video.demux import container_name, open_video, packets, start_decoder, time_base
+from vinbatch.media.errors import MEDIA_EXCEPTIONS, capture_ffmpeg_errors, error_reason
+from vinbatch.media.metadata import AncillaryData, FormatChange, FrameFormat
+from vinbatch.media.reel import FrameTimes, Header
+from vinbatch.media.video.bitstream import mpeg2_buffer_size
+from vinbatch.media.video.clock import BROADCAST_CONTAINERS, Recording, find_clock_jumps, join_recordings
+from vinbatch.media.video.demux import (
+    PacketChecker,
+    container_name,
+    damaged_frame_error,
+    demux_packets,
+    make_decoder,
+    open_video,
+    stream_time_base,
+)
 from vinbatch.media.video.frame_formats import FormatScanner, complete_formats
 
-VERSION = 2
-NO_TIME = np.iinfo(np.int64).min
-_NUMBERS = ("pts", "dts", "duration", "pos", "mark")
+INDEX_VERSION = 2
+NO_TIMESTAMP = np.iinfo(np.int64).min
+# Columns of the packet table. "pos" is the offset in the file, and "mark" the `_packet_signature`.
+_INTEGER_COLUMNS = ("pts", "dts", "duration", "pos", "mark")
 # "hidden": by an edit list. "restart": the decoder is drained and reset first. "skip": cannot be decoded.
-_FLAGS = ("key", "hidden", "restart", "skip")
-_PACKET = np.dtype([*((name, "i8") for name in _NUMBERS), *((name, "?") for name in _FLAGS)])
+_FLAG_COLUMNS = ("key", "hidden", "restart", "skip")
+_PACKET_DTYPE = np.dtype(
+    [*((name, "i8") for name in _INTEGER_COLUMNS), *((name, "?") for name in _FLAG_COLUMNS)]
+)
 # Containers whose packets are whole and have presentation times, and codecs with one packet per frame.
-_TIMED_FORMATS = {"mov", "matroska", "mxf"}
-_PLAIN_CODECS = {"h264", "hevc"}
-_MPEG2_SEQUENCE_HEADER, _MPEG2_EXTENSION = b"\0\0\1\xb3", b"\0\0\1\xb5"
-_FLAG_LEAD = 3  # packets by which the demuxer's flag for a break in a transport stream may come early
+_TIMED_CONTAINERS = {"mov", "matroska", "mxf"}
+_ONE_PACKET_PER_FRAME = {"h264", "hevc"}
+_CORRUPT_FLAG_LEAD = 3  # packets by which the demuxer's flag for a break in a transport stream may come early
 
 
 @dataclass(frozen=True, eq=False)
-class Index:
+class VideoIndex:
+    """A table of a video's packets in file order, with the packet, time and format of each frame."""
+
     packets: np.ndarray
-    shown: np.ndarray  # for each frame, the number of its packet
-    timeline: Timeline
+    frame_packets: np.ndarray  # for each frame, the number of its packet
+    timeline: FrameTimes
     runs: list[FormatChange]  # the format of frame 0, and of each frame that differs from the one before
-    extras: list[Extra]
+    ancillary: list[AncillaryData]
     recordings: list[Recording]  # empty unless the clock jumps
     truncation: str  # why the file is taken to stop early, or ""
 
     def save(self, file: Path) -> None:
+        """Write the index to a NumPy .npz file, atomically."""
         details = {
             "runs": [(frame, *found) for frame, found in self.runs],
-            "extras": [(kind, frame, sample.hex()) for kind, frame, sample in self.extras],
+            "extras": [(kind, frame, sample.hex()) for kind, frame, sample in self.ancillary],
             "recordings": self.recordings,
             "truncation": self.truncation,
         }
@@ -59,71 +71,80 @@ class Index:
             np.savez(
                 handle,
                 packets=self.packets,
-                shown=self.shown,
+                frame_packets=self.frame_packets,
                 stamps=self.timeline.stamps,
                 base=self.timeline.base.as_integer_ratio(),
                 details=np.frombuffer(json.dumps(details, default=str).encode(), np.uint8),
             )
 
     @classmethod
-    def load(cls, file: Path) -> Index | None:
+    def load(cls, file: Path) -> VideoIndex | None:
         """Return the stored index, or None if it is missing or damaged."""
         try:
             with file.open("rb") as handle, np.load(handle) as stored:
                 details = json.loads(stored["details"].tobytes())
                 return cls(
                     stored["packets"],
-                    stored["shown"],
-                    Timeline(stored["stamps"], Fraction(*stored["base"].tolist())),
+                    stored["frame_packets"],
+                    FrameTimes(stored["stamps"], Fraction(*stored["base"].tolist())),
                     [
                         FormatChange(frame, FrameFormat._make([*rest, sar and Fraction(sar), tuple(colour)]))
                         for frame, *rest, sar, colour in details["runs"]
                     ],
-                    [Extra(kind, frame, bytes.fromhex(sample)) for kind, frame, sample in details["extras"]],
+                    [
+                        AncillaryData(kind, frame, bytes.fromhex(sample))
+                        for kind, frame, sample in details["extras"]
+                    ],
                     [Recording._make([*rest, Fraction(offset)]) for *rest, offset in details["recordings"]],
                     details["truncation"],
                 )
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             return None
 
-    def number(self, packet: av.Packet) -> int | None:
-        """Return the number of a packet met after a seek, if it can be told for certain."""
-        same = np.flatnonzero(self.packets["mark"] == _mark(packet))
+    def find_packet(self, packet: av.Packet) -> int | None:
+        """Return the row of `packet` in the packet table, or None if it cannot be identified for certain."""
+        same = np.flatnonzero(self.packets["mark"] == _packet_signature(packet))
         for column, value in (("pos", packet.pos), ("pts", packet.pts)):
             if len(same) > 1:
                 same = same[self.packets[column][same] == value]
         return int(same[0]) if len(same) == 1 else None
 
     @property
-    def all_keys(self) -> bool:
+    def is_intra_only(self) -> bool:
+        """Whether every packet is a key frame."""
         return bool(self.packets["key"].all())
 
     @property
     def frame_sizes(self) -> np.ndarray:
-        return self.packets["mark"][self.shown] >> 32
+        """The size in bytes of each frame's packet, as a (frames,) int64 array."""
+        return self.packets["mark"][self.frame_packets] >> 32
 
-    def restart(self) -> int | None:
-        """Return the first frame at which a clock that is not a broadcast's jumps back by over a second."""
-        stamps = self.packets["pts"][self.shown]
-        if NO_TIME in stamps or self.recordings:
+    def find_clock_restart(self) -> int | None:
+        """Return the first frame whose time jumps back by over a second, or None. Joins do not count."""
+        stamps = self.packets["pts"][self.frame_packets]
+        if NO_TIMESTAMP in stamps or self.recordings:
             return None
         jumps = np.flatnonzero(np.diff(stamps) * float(self.timeline.base) < -1)
         return int(jumps[0]) + 1 if len(jumps) else None
 
-    def holds(self, number: int, packet: av.Packet) -> bool:
-        return number < len(self.packets) and self.packets["mark"][number] == _mark(packet)
+    def matches_packet(self, number: int, packet: av.Packet) -> bool:
+        """Return whether row `number` of the packet table describes `packet`."""
+        return number < len(self.packets) and self.packets["mark"][number] == _packet_signature(packet)
 
 
-def build_index(header: Header, tick: Callable[[], None]) -> Index:
-    """Demux the file, and decode it as well if its packets do not tell its frames and their formats."""
+def build_index(header: Header, tick: Callable[[], None]) -> VideoIndex:
+    """Index a video by demuxing it. It is decoded too if its packets do not show its frames and formats."""
     with open_video(header.path) as (_, stream):
-        return _IndexBuilder(header, FormatScanner(header, start_decoder(stream)), tick).build()
+        return _IndexBuilder(header, FormatScanner(header, make_decoder(stream)), tick).build()
 
 
-def decode(
+def decode_numbered_packets(
     decoder: av.VideoCodecContext, numbered: Iterable[tuple[int, av.Packet]], table: np.ndarray
 ) -> Iterator[av.VideoFrame]:
-    """Yield frames whose `pts` is the number of the packet they came from. `table` is `Index.packets`."""
+    """Decode (number, packet) pairs, and yield frames whose `pts` is the number of their packet.
+
+    `table` is `VideoIndex.packets`. It says which packets to skip, and where to reset the decoder.
+    """
     for number, packet in numbered:
         if table["restart"][number]:
             yield from decoder.decode(None)
@@ -143,65 +164,69 @@ class _IndexBuilder:
         self._breaks: list[int] = []  # packets near which a transport stream's continuity counter jumps
         self._jumps: list[int] = []  # packets that start a joined recording
 
-    def build(self) -> Index:
+    def build(self) -> VideoIndex:
         """Run the passes that this file needs, and return its index."""
         self._list_packets()
         if not self._table["key"].any():
-            raise damage.error(self._header.path, 0, self._truncation or "the file holds no frame")
+            raise damaged_frame_error(self._header.path, 0, self._truncation or "the file holds no frame")
         self._mark_joins()
-        shown = self._frames_from_packets()
-        if shown is None:
-            shown = self._frames_from_decoding()
-        if not len(shown):
-            raise damage.error(self._header.path, 0, self._truncation or "the file holds no frame")
-        recordings, stamps = self._join_clocks(shown)
-        stamps = _mended(stamps, self._step)
-        last = self._table["duration"][shown[-1]] or max(1, round(self._step))
-        timeline = Timeline(np.append(stamps, stamps[-1] + last), self._base)
-        extras = [
-            extra._replace(frame=int(np.argmax(shown == extra.frame)))
-            for extra in self._scanner.extras.values()
+        frame_packets = self._frames_from_packets()
+        if frame_packets is None:
+            frame_packets = self._frames_from_decoding()
+        if not len(frame_packets):
+            raise damaged_frame_error(self._header.path, 0, self._truncation or "the file holds no frame")
+        recordings, stamps = self._join_clocks(frame_packets)
+        stamps = _repair_timestamps(stamps, self._step)
+        last = self._table["duration"][frame_packets[-1]] or max(1, round(self._step))
+        timeline = FrameTimes(np.append(stamps, stamps[-1] + last), self._base)
+        ancillary = [
+            extra._replace(frame=int(np.argmax(frame_packets == extra.frame)))
+            for extra in self._scanner.ancillary.values()
         ]
-        runs = complete_formats(self._header, self._format_runs(shown))
-        return Index(self._table, shown, timeline, runs, extras, recordings, self._truncation)
+        runs = complete_formats(self._header, self._format_runs(frame_packets))
+        return VideoIndex(self._table, frame_packets, timeline, runs, ancillary, recordings, self._truncation)
 
     def _list_packets(self) -> None:
         """Fill the table of packets, leaving out a last packet that is incomplete."""
         rows: list[tuple[int, ...]] = []
         header, picture_size = self._header, None
-        with open_video(header.path) as (container, stream), complaints() as logged:
-            self._base, self._container = time_base(stream), container_name(container)
+        with open_video(header.path) as (container, stream), capture_ffmpeg_errors() as logged:
+            self._base, self._container = stream_time_base(stream), container_name(container)
             self._step = 1 / header.rate / self._base  # of one frame, in ticks
-            inspector = damage.Inspector(header, container, stream, logged)
+            inspector = PacketChecker(header, container, stream, logged)
             try:
-                for packet in inspector.check_packets(packets(container, stream)):
-                    times = _or(packet.pts, NO_TIME), _or(packet.dts, NO_TIME), packet.duration or 0
+                for packet in inspector.check_packets(demux_packets(container, stream)):
+                    times = (
+                        _value_or(packet.pts, NO_TIMESTAMP),
+                        _value_or(packet.dts, NO_TIMESTAMP),
+                        packet.duration or 0,
+                    )
                     # FFmpeg's MPEG-2 decoder drops the frame that it holds when its buffers change size.
                     resized = False
-                    if header.codec == "mpeg2video" and (size := _mpeg2_buffer_size(packet)):
+                    if header.codec == "mpeg2video" and (size := mpeg2_buffer_size(memoryview(packet))):
                         resized, picture_size = picture_size not in (None, size), size
                     flags = packet.is_keyframe, packet.is_discard, resized, False
                     self._breaks += [len(rows)] * packet.is_corrupt
                     self._scanner.add_packet(len(rows), packet)
-                    rows.append((*times, _or(packet.pos, -1), _mark(packet), *flags))
+                    rows.append((*times, _value_or(packet.pos, -1), _packet_signature(packet), *flags))
                     self._tick()
-            except FAULTS as error:
-                raise damage.error(header.path, inspector.frames, cause(error)) from error
-        self._table, self._truncation = np.array(rows, _PACKET), inspector.truncation
+            except MEDIA_EXCEPTIONS as error:
+                raise damaged_frame_error(header.path, inspector.frames, error_reason(error)) from error
+        self._table, self._truncation = np.array(rows, _PACKET_DTYPE), inspector.truncation
 
     def _mark_joins(self) -> None:
         """Find where recordings were joined, and skip what comes before each one's first key frame."""
         table = self._table
-        if self._container in clock.BROADCAST_CONTAINERS:
-            seconds = np.where(table["dts"] == NO_TIME, np.nan, table["dts"] * float(self._base))
-            self._jumps = clock.find_jumps(self._header.path, seconds, self._tick)
+        if self._container in BROADCAST_CONTAINERS:
+            seconds = np.where(table["dts"] == NO_TIMESTAMP, np.nan, table["dts"] * float(self._base))
+            self._jumps = find_clock_jumps(self._header.path, seconds, self._tick)
         table["restart"][self._jumps] = True
         for start, stop in pairwise([0, *self._jumps, len(table)]):
             table["skip"][start:stop] = ~np.logical_or.accumulate(table["key"][start:stop])
         starts_afresh = np.append(table["key"] | table["restart"], True)
         for number in self._breaks:
-            if not starts_afresh[number : number + _FLAG_LEAD + 1].any():
-                raise damage.error(self._header.path, number, "its packet is incomplete")
+            if not starts_afresh[number : number + _CORRUPT_FLAG_LEAD + 1].any():
+                raise damaged_frame_error(self._header.path, number, "its packet is incomplete")
 
     def _frames_from_packets(self) -> np.ndarray | None:
         """Return each frame's packet number if that and the formats are certain without a full decode."""
@@ -212,18 +237,29 @@ class _IndexBuilder:
         if header.intra_only and header.codec != "mpeg2video" and table["key"].all():
             return visible
         times = table["pts"][visible]
-        plain = self._container in _TIMED_FORMATS and header.codec in _PLAIN_CODECS and not header.interlaced
-        if not plain or NO_TIME in times or len(np.unique(times)) < len(times) or self._scanner.has_user_data:
+        plain = (
+            self._container in _TIMED_CONTAINERS
+            and header.codec in _ONE_PACKET_PER_FRAME
+            and not header.interlaced
+        )
+        if (
+            not plain
+            or NO_TIMESTAMP in times
+            or len(np.unique(times)) < len(times)
+            or self._scanner.has_user_data
+        ):
             return None
-        shown = visible[np.argsort(times)]
+        frame_packets = visible[np.argsort(times)]
         # A file cut out of a longer one may open with frames that no decoder can show.
         opening = [frame.pts for frame in islice(self._decode_all(), 3)]
-        return shown if opening == shown[:3].tolist() and self._key_frames_agree() else None
+        return frame_packets if opening == frame_packets[:3].tolist() and self._key_frames_agree() else None
 
     def _key_frames_agree(self) -> bool:
         """Decode the key frames alone, where a new format must begin, and say whether all have one format."""
         with open_video(self._header.path) as (container, stream):
-            for number, packet in zip(range(len(self._table)), packets(container, stream), strict=False):
+            for number, packet in zip(
+                range(len(self._table)), demux_packets(container, stream), strict=False
+            ):
                 if packet.is_keyframe:
                     self._scanner.add_key_packet(number, packet)
                     self._tick()
@@ -231,30 +267,30 @@ class _IndexBuilder:
 
     def _frames_from_decoding(self) -> np.ndarray:
         """Decode every frame, note its format, and return each frame's packet number."""
-        shown = []
+        frame_packets = []
         for frame in self._decode_all():
             assert frame.pts is not None
             self._scanner.add_frame(frame.pts, frame)
-            shown.append(frame.pts)
+            frame_packets.append(frame.pts)
             self._tick()
-        return np.array(shown, np.int64)
+        return np.array(frame_packets, np.int64)
 
     def _decode_all(self) -> Iterator[av.VideoFrame]:
         """Yield every whole frame, roughly decoded. A recording's last packet is skipped if it is cut off."""
         path, table, count = self._header.path, self._table, 0
         with open_video(path) as (container, stream):
-            decoder = start_decoder(stream)
+            decoder = make_decoder(stream)
             decoder.options = {**decoder.options, "skip_loop_filter": "all", "skip_idct": "all"}
-            source = packets(container, stream)
+            source = demux_packets(container, stream)
             for start, stop in pairwise([0, *self._jumps, len(table)]):
-                may_be_cut = self._container not in _TIMED_FORMATS
+                may_be_cut = self._container not in _TIMED_CONTAINERS
                 numbered = zip(range(start, stop), source, strict=False)
                 try:
                     for frame in self._decode_recording(decoder, numbered, stop - 1 if may_be_cut else None):
                         yield frame
                         count += 1
-                except FAULTS as error:
-                    raise damage.error(path, count, cause(error)) from error
+                except MEDIA_EXCEPTIONS as error:
+                    raise damaged_frame_error(path, count, error_reason(error)) from error
 
     def _decode_recording(
         self, decoder: av.VideoCodecContext, numbered: Iterator[tuple[int, av.Packet]], last: int | None
@@ -272,7 +308,7 @@ class _IndexBuilder:
         def decode_to_end() -> Iterator[av.VideoFrame]:
             """Decode, and drain the decoder even if it rejects the last packet."""
             try:
-                yield from decode(decoder, track_number(), self._table)
+                yield from decode_numbered_packets(decoder, track_number(), self._table)
             except av.FFmpegError:
                 if last is None or current != last:
                     raise
@@ -294,49 +330,42 @@ class _IndexBuilder:
         if number == len(self._table) - 1:
             self._truncation = self._truncation or "the file ends inside this frame"
 
-    def _join_clocks(self, shown: np.ndarray) -> tuple[list[Recording], np.ndarray]:
+    def _join_clocks(self, frame_packets: np.ndarray) -> tuple[list[Recording], np.ndarray]:
         """Return the joined recordings, if any, and the frames' times in ticks on one continuous clock."""
-        stamps, base = self._table["pts"][shown], float(self._base)
+        stamps, base = self._table["pts"][frame_packets], float(self._base)
         if not self._jumps:
             return [], stamps
-        owners = np.searchsorted(self._jumps, shown, side="right")
+        owners = np.searchsorted(self._jumps, frame_packets, side="right")
         parts, recordings = [], []
         for owner in np.unique(owners):
             part = stamps[owners == owner]
-            known = np.flatnonzero(part != NO_TIME)
+            known = np.flatnonzero(part != NO_TIMESTAMP)
             late = part[known[0]] - round(int(known[0]) * self._step) if 0 < len(known) < len(part) else 0
-            parts.append(_mended(part, self._step) + late)
+            parts.append(_repair_timestamps(part, self._step) + late)
             positions = self._table["pos"][: [0, *self._jumps][owner] + 1]
             end = float(int(parts[-1][-1]) + self._step) * base
             recordings.append(Recording(int(positions.max()), int(parts[-1][0]) * base, end))
-        recordings = clock.join_recordings(self._header.path, recordings, self._header.rate, self._tick)
+        recordings = join_recordings(self._header.path, recordings, self._header.rate, self._tick)
         offsets = (round(recording.offset / self._base) for recording in recordings)
         return recordings, np.concatenate([part + ticks for part, ticks in zip(parts, offsets, strict=True)])
 
-    def _format_runs(self, shown: np.ndarray) -> list[FormatChange]:
+    def _format_runs(self, frame_packets: np.ndarray) -> list[FormatChange]:
         """Return the first frame of each run of frames that state one format."""
         runs: list[FormatChange] = []
-        for frame, number in enumerate(shown.tolist()):
+        for frame, number in enumerate(frame_packets.tolist()):
             found = self._scanner.formats.get(number)
             if found and not (runs and found is runs[-1].format):
                 runs.append(FormatChange(frame if runs else 0, found))
         return runs or [FormatChange(0, self._header.frame_format)]
 
 
-def _mpeg2_buffer_size(packet: av.Packet) -> tuple[int, int, int, int] | None:
-    """Return width, height, macroblock rows and chroma format from an MPEG-2 sequence header, or None."""
-    head = bytes(memoryview(packet)[:256])
-    if not head.startswith(_MPEG2_SEQUENCE_HEADER):
-        return None
-    width, height = divmod(int.from_bytes(head[4:7]), 1 << 12)
-    flags = int.from_bytes(head.partition(_MPEG2_EXTENSION)[2][1:2])
-    rows = -(-height // 16) if flags & 0x08 else 2 * -(-height // 32)  # by progressive_sequence
-    return width, height, rows, flags & 0x06
+def _repair_timestamps(stamps: np.ndarray, step: Fraction) -> np.ndarray:
+    """Return strictly rising timestamps in place of missing, unordered or repeated ones.
 
-
-def _mended(stamps: np.ndarray, step: Fraction) -> np.ndarray:
+    `step` is the duration of one frame, in the units of `stamps`.
+    """
     steady = np.arange(len(stamps)) * step.numerator // step.denominator
-    if NO_TIME in stamps:
+    if NO_TIMESTAMP in stamps:
         return steady
     if (np.diff(stamps) > -16 * float(step)).all():
         stamps = np.sort(stamps)  # the container may know decoding order only, as AVI does
@@ -348,11 +377,15 @@ def _mended(stamps: np.ndarray, step: Fraction) -> np.ndarray:
     return np.cumsum([stamps[0], *np.where(gaps > 0, gaps, max(1, round(step)))])
 
 
-def _mark(packet: av.Packet) -> int:
-    """Know a packet by its size and ends, as its position and time can differ after a seek."""
+def _packet_signature(packet: av.Packet) -> int:
+    """Return a packet's size (high 32 bits) and a CRC of its two ends (low 32 bits).
+
+    This identifies a packet after a seek, when its position and time may be reported differently.
+    """
     data = memoryview(packet)
     return packet.size << 32 | zlib.crc32(data[-512:], zlib.crc32(data[:512]))
 
 
-def _or(value: int | None, missing: int) -> int:
+def _value_or(value: int | None, missing: int) -> int:
+    """Return `value`, or `missing` if it is None."""
     return missing if value is None else value

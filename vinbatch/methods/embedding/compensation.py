@@ -14,7 +14,7 @@ from vinbatch.imaging.resize import downscale, downscale_factor, max_pool
 from vinbatch.imaging.warping import pixel_grid, sample_points
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.reference.tracing import PATCH
-from vinbatch.media.window import Recent
+from vinbatch.media.window import FrameCache
 from vinbatch.methods.base import Clip
 from vinbatch.methods.compositing import SourceFrame, cache_proxies
 from vinbatch.motion.blocks import CELL, mark_hole, match_cells
@@ -36,7 +36,7 @@ class MotionVectors:
         self._clip, self._reach = clip, reach
         self._proxies = cache_proxies(clip)
         self._factor = downscale_factor(clip.rect)
-        self._fields: Recent[dict[int, tuple[Rect, np.ndarray]]] = Recent(lambda _: {})
+        self._fields: FrameCache[dict[int, tuple[Rect, np.ndarray]]] = FrameCache(lambda _: {})
         self._frame, self._holes = clip.wanted.start, Rect(0, 0, 0, 0)
 
     def start_frame(self, frame: int) -> None:

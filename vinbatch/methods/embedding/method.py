@@ -14,7 +14,7 @@ from vinbatch.imaging.warping import pixel_grid
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.reference.patchmatch import CHANNELS, VALUED, best_sources, patch_match, vote
 from vinbatch.media.picture import Picture
-from vinbatch.media.window import Recent
+from vinbatch.media.window import FrameCache
 from vinbatch.methods.base import Clip, Context, Fill, Method, Repair
 from vinbatch.methods.compositing import Composite, SourceFrame, repair_areas, repair_by_compositing
 from vinbatch.methods.embedding.compensation import CompensatedView, MotionVectors, TemporalWindow, is_moving
@@ -42,7 +42,7 @@ def _repair_downscaled(
         small = Picture(layout, tuple(samples.transpose(2, 0, 1)))
         return SourceFrame(small, None if hole is None else max_pool(hole, factor))
 
-    reduced = Recent(reduce)
+    reduced = FrameCache(reduce)
     small = replace(
         clip,
         rect=Rect(0, 0, -(-clip.rect.width // factor), -(-clip.rect.height // factor)),

@@ -22,7 +22,7 @@ from vinbatch.job.geometry import Rect
 from vinbatch.kernels.reference.tracing import CELL, PATCH
 from vinbatch.kernels.table import Backend, DeviceArray
 from vinbatch.media.picture import Picture
-from vinbatch.media.window import Recent
+from vinbatch.media.window import FrameCache
 from vinbatch.methods.base import Clip
 from vinbatch.motion.blocks import (
     BlockMatches,
@@ -132,9 +132,9 @@ class FlowCache:
         self.scale = downscale_factor(clip.rect)
         self._grid = downscale_rect(clip.rect, CELL * self.scale)
         self.nowhere = clip.backend.zeros((self._grid.height, self._grid.width), bool)
-        self.covers = Recent(self._cover)
-        self._pairs = Recent(self._pair)
-        self._glances = Recent(
+        self.covers = FrameCache(self._cover)
+        self._pairs = FrameCache(self._pair)
+        self._glances = FrameCache(
             lambda frame: _pan_thumbnail(clip.picture(frame), self.covers[frame].hole, self.scale)
         )
 

@@ -13,7 +13,7 @@ from vinbatch.imaging.regions import dilate
 from vinbatch.imaging.resize import downscale_matrix, max_pool
 from vinbatch.imaging.warping import is_inside, sample_points, transform_points
 from vinbatch.job.geometry import Rect
-from vinbatch.media.window import Recent
+from vinbatch.media.window import FrameCache
 from vinbatch.methods.base import Clip, Context, Method, Repair
 from vinbatch.methods.compositing import (
     Composite,
@@ -142,7 +142,9 @@ class GraphCut(Method):
             clip, lambda frame: proxies.forget(frame - self.reach), partial(self._copy_sources, proxies)
         )
 
-    def _copy_sources(self, proxies: Recent[Proxy], composite: Composite, past: SourceFrame | None) -> None:
+    def _copy_sources(
+        self, proxies: FrameCache[Proxy], composite: Composite, past: SourceFrame | None
+    ) -> None:
         """Choose a source frame for each hole pixel by graph cuts, and copy the pixels into the composite."""
         clip, frame = composite.clip, composite.frame
         cells = _LabelGrid(composite.rect, composite.hole, proxies[frame].factor)
@@ -168,7 +170,7 @@ class GraphCut(Method):
             composite.copy_from(past, step)
 
     def _register_labels(
-        self, clip: Clip, proxies: Recent[Proxy], frame: int, rect: Rect, cells: _LabelGrid
+        self, clip: Clip, proxies: FrameCache[Proxy], frame: int, rect: Rect, cells: _LabelGrid
     ) -> list[_SourceLabel]:
         """Register nearby frames to `rect` and return a label for each homography that shows part of hole."""
         registration = RegionRegistration(proxies[frame], rect, self.regions)

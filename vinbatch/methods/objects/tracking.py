@@ -11,7 +11,7 @@ import numpy as np
 from vinbatch.imaging.regions import bounding_rect, dilate, image_rect
 from vinbatch.imaging.warping import transform_points
 from vinbatch.job.geometry import Rect
-from vinbatch.media.window import Recent
+from vinbatch.media.window import FrameCache
 from vinbatch.motion.background import BackgroundModel, find_foreground
 from vinbatch.motion.proxy import Proxy
 
@@ -77,7 +77,7 @@ class ObjectTrack:
 class MultiObjectTracker:
     """Detects and tracks moving objects in frame order, ahead of the frame being repaired."""
 
-    def __init__(self, proxies: Recent[Proxy], first: int) -> None:
+    def __init__(self, proxies: FrameCache[Proxy], first: int) -> None:
         self.proxies = proxies
         self.tracks: list[ObjectTrack] = []
         self.origins = {first: np.zeros(2)}  # the world position of each frame's corner

@@ -1,0 +1,130 @@
+"""The entry points of this package: opening a source and planning an output, given their paths.
+
+A path is a video file, one image, or a folder or pattern of images.
+"""
+
+import errno
+import os
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from fractions import Fraction
+from pathlib import Path
+
+from vinbatch.job.errors import MediaError, RefusedError, unknown
+from vinbatch.job.files import digest, stamp
+from vinbatch.media.errors import translate_errors
+from vinbatch.media.output import OutputTarget
+from vinbatch.media.reel import Header, Reel
+from vinbatch.media.sequence.reader import (
+    IMAGE_FORMATS,
+    is_sequence_path,
+    list_image_files,
+    open_sequence,
+    probe_sequence,
+)
+from vinbatch.media.sequence.writer import plan_sequence
+from vinbatch.media.video.mux import MUXERS
+from vinbatch.media.video.planning import plan_video
+from vinbatch.media.video.probe import probe_video
+from vinbatch.media.video.reader import open_video_reel
+
+_PATH_ADVICE = "check the path and its permissions"
+
+
+def probe(path: Path, *, fps: Fraction | None = None) -> Header:
+    """Return the header of a video or image sequence, reading only its start.
+
+    `fps` sets the frame rate of a sequence. Raises `MediaError` if the source cannot be read.
+    """
+    with translate_errors(f"{path}: cannot be read", _PATH_ADVICE):
+        if is_sequence_path(path):
+            return probe_sequence(path, fps)
+        if not path.exists():
+            raise MediaError(f"{path}: no such file; check the path") from FileNotFoundError(errno.ENOENT, "")
+        if not path.is_file():
+            raise MediaError(f"{path}: not a regular file; check the path")
+        return probe_video(path)
+
+
+def open_reel(
+    path: Path,
+    cache: Path,
+    *,
+    fps: Fraction | None = None,
+    allow_truncated: bool = False,
+    tick: Callable[[], None] = lambda: None,
+) -> Reel:
+    """Open a video or image sequence for reading. A video's index is stored in the folder `cache`.
+
+    `fps` sets the frame rate of a sequence. `tick` is called for each frame indexed, as a heartbeat. Raises
+    `MediaError` for a damaged source, and for a video that stops early unless `allow_truncated`.
+    """
+    with translate_errors(f"{path}: cannot be read", _PATH_ADVICE):
+        if is_sequence_path(path):
+            return open_sequence(path, fps, tick)
+        return open_video_reel(probe(path), cache, tick, allow_truncated=allow_truncated)
+
+
+def exists(path: Path) -> bool:
+    """Return whether `path` names an existing file, or a folder or pattern with at least one image."""
+    return bool(_existing_files(path))
+
+
+def fingerprint(path: Path) -> str:
+    """Return a hash of the names, sizes and modification times of the files of a video or sequence."""
+    stamps = []
+    for file in _existing_files(path):
+        with suppress(OSError):
+            stamps.append((file.name, *stamp(file)))
+    return digest(stamps)
+
+
+def same_media(source: Path, output: Path) -> bool:
+    """Return whether writing `output` would overwrite or add to `source`, under any name or link."""
+    if os.path.realpath(source) == os.path.realpath(output):
+        return True
+    if (
+        source.is_dir()
+        and is_sequence_path(output)
+        and not output.is_dir()
+        and _inodes([source]) == _inodes([output.parent])
+    ):
+        return True  # the folder would no longer be one sequence
+    written = _inodes(_existing_files(output))
+    return bool(written) and not written.isdisjoint(_inodes(_existing_files(source)))
+
+
+def _existing_files(path: Path) -> list[Path]:
+    """Return the files that a video's path, a folder or a pattern stands for, or [] on any error."""
+    try:
+        return list_image_files(path) if is_sequence_path(path) else [path] * path.exists()
+    except OSError:
+        return []
+
+
+def _inodes(files: list[Path]) -> set[tuple[int, int]]:
+    """Return the device and inode number of each of `files` that exists."""
+    found = set()
+    for file in files:
+        with suppress(OSError):
+            status = file.stat()
+            found.add((status.st_dev, status.st_ino))
+    return found
+
+
+def plan_target(
+    header: Header, output: Path, *, codec: str | None, options: Mapping[str, str]
+) -> OutputTarget:
+    """Choose the encoding for `output` and test it with the source. Nothing is created at `output`.
+
+    `codec` and `options` are the user's `--codec` and `--codec-option`. Raises `RefusedError` for what the
+    format must hold and cannot. Anything else that it drops is listed in the result's `warnings`.
+    """
+    suffix = output.suffix.lower()
+    if suffix in MUXERS:
+        if output.is_dir():
+            raise RefusedError(f"{output}: is a folder; give the name of a file")
+        return plan_video(header, output, codec, options)
+    if is_sequence_path(output) or not suffix:
+        return plan_sequence(header, output, codec, options)
+    raise RefusedError(f"{output}: {unknown('extension', suffix, [*MUXERS, *IMAGE_FORMATS])}")

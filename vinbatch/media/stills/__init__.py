@@ -1,1 +1,0 @@
-"""Image sequences: naming, and reading and patching each file format."""
