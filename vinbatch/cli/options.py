@@ -29,6 +29,7 @@ _FLAGS: dict[str, list[tuple[str, Any, str | None, str]]] = {
         ("detect", list[str], "KINDS", "Any of dirt,scratches,hair,moving."),
         ("sensitivity", float, "0..1", "How readily the detectors mark damage (default 0.5)."),
         ("protect", str, "PATH", "A mask of what must never be touched."),
+        ("corrections", str, "FILE", "Repairs to reject and damage to add, from `vinbatch review`."),
         ("grow", int, "N", "Widen holes by N pixels (default 0)."),
         ("invert_mask", bool, None, "Black in the mask is the hole."),
     ],

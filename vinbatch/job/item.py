@@ -115,6 +115,9 @@ class Item(_Model):
         default=0.5, ge=0, le=1, description="How readily the detectors mark damage."
     )
     protect: _Path | None = Field(default=None, description="A mask of what must never be touched.")
+    corrections: _Path | None = Field(
+        default=None, description="An operator's edits, from `vinbatch review`."
+    )
     grow: int = Field(default=0, ge=0, le=1000, description="Pixels by which holes are widened.")
     invert_mask: bool = Field(default=False, description="Black in the mask is the hole.")
     method: _Name = Field(default="flow", description="The inpainting method.")
@@ -151,10 +154,12 @@ class Item(_Model):
 
     @model_serializer(mode="wrap")
     def _omit_unused_new_keys(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """Leave out `allow_truncated` when it is off, so jobs stored before it existed keep their digests."""
+        """Leave out newer keys that are not in use, so jobs stored before they existed keep their digests."""
         values: dict[str, Any] = serialise(self)
         if not self.allow_truncated:
             values.pop("allow_truncated", None)
+        if self.corrections is None:
+            values.pop("corrections", None)
         return values
 
     def written(self) -> dict[str, Path]:

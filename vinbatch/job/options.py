@@ -50,6 +50,7 @@ class Options(TypedDict, total=False):
     detect: str | Sequence[str] | None
     sensitivity: float | None
     protect: PathLike | None
+    corrections: PathLike | None
     grow: int | None
     invert_mask: bool | None
     method: str | None

@@ -92,6 +92,7 @@ class Plan(StoredDocument):
     warnings: list[str]
     algorithms: Algorithms | None = None  # of all shots but the kept ones; None in plans of release 1.0
     kept: list[KeptShots] = []
+    edits: list[str] = []  # the key of each edit from --corrections
 
     @property
     def keys(self) -> list[str]:

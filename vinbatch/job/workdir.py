@@ -124,7 +124,7 @@ class ItemDir:
         root = self.root.absolute()
         if plan is None or plan.work_dir == root:
             return plan
-        paths = {key: getattr(plan.item, key) for key in ("input", "output", "save_masks")}
+        paths = {key: getattr(plan.item, key) for key in ("input", "output", "save_masks", "corrections")}
         moved = {key: _rebase_path(path, plan.work_dir, root) for key, path in paths.items() if path}
         if not _media_exists(moved["input"]):
             moved = {key: path for key, path in moved.items() if _media_exists(path)}
@@ -161,6 +161,11 @@ class WorkDir:
     def log(self) -> Path:
         """The text log of all runs."""
         return self.root / "vinbatch.log"
+
+    @property
+    def corrections(self) -> Path:
+        """The file in which `vinbatch review` keeps corrections, for items that name no other."""
+        return self.root / "corrections.json"
 
     @property
     def progress(self) -> Path:

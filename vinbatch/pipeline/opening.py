@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vinbatch.job.corrections import Edit, saved_corrections
 from vinbatch.job.cut_lists import read_cuts
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.item import Box, Track
+from vinbatch.masks.corrected import CorrectedMasks, check_edits
 from vinbatch.masks.given import GivenMasks
 from vinbatch.masks.images import box_mask, read_mask
 from vinbatch.media.files import fingerprint, open_reel, plan_target, probe
@@ -25,10 +27,17 @@ class OpenItem(ItemSpec):
     target: OutputTarget
     source: str  # the source's fingerprint when it was indexed
     request: str  # the request key, from before any file was read
+    edits: tuple[Edit, ...] = ()  # read once, since the corrections can change while the job runs
 
     def masks(self, tick: Callable[[], None]) -> closing[GivenMasks]:
         """Open the masks that the user gave, as a context manager. `tick` reports progress."""
-        return closing(GivenMasks(self.item, self.reel.header, self.reel.frames, self.folder.cache, tick))
+        arguments = self.item, self.reel.header, self.reel.frames, self.folder.cache, tick
+        return closing(CorrectedMasks(*arguments, self.edits) if self.edits else GivenMasks(*arguments))
+
+    def sensitivity(self, shot: range) -> float:
+        """Return the detectors' sensitivity in a shot: that of the last edit to set one, or the item's."""
+        values = [edit.value for edit in self.edits if edit.value is not None and edit.overlaps(shot)]
+        return values[-1] if values else self.item.sensitivity
 
 
 @dataclass(frozen=True)
@@ -60,13 +69,15 @@ def check_header(spec: ItemSpec) -> None:
 def open_item(spec: ItemSpec, tick: Callable[[], None] = lambda: None) -> OpenResult:
     """Index the source, choose the output format, and refuse masks, tracks or cuts that do not fit."""
     item = spec.item
-    source, request = fingerprint(item.input), spec.request_key()
+    source, request, edits = fingerprint(item.input), spec.request_key(), spec.read_edits()
     reel = open_reel(
         item.input, spec.folder.cache, fps=item.fps, allow_truncated=item.allow_truncated, tick=tick
     )
     target = plan_target(reel.header, spec.output, codec=item.codec, options=item.codec_option)
     target.check(reel)
-    opened = OpenItem(item, spec.output, spec.work, reel, target, source, request)
+    opened = OpenItem(item, spec.output, spec.work, reel, target, source, request, edits)
+    if item.corrections:
+        check_edits(item.corrections, edits, reel.header, reel.frames)
     for track in item.track:
         if track.frame >= reel.frames:
             raise RefusedError(
@@ -78,6 +89,10 @@ def open_item(spec: ItemSpec, tick: Callable[[], None] = lambda: None) -> OpenRe
         found_later = item.detect or item.mask == "alpha"
         hole_ranges = [everything] if found_later else _true_ranges(masks.may_have_holes(everything))
         warnings = [*reel.warnings, *target.warnings, *target.leftovers(reel), *masks.warnings]
+    if not item.corrections and saved_corrections(spec.work.corrections, item.input).edits:
+        warnings.append(
+            f"{item.input}: its corrections are not applied; add --corrections {spec.work.corrections}"
+        )
     cuts = None
     if item.cuts:
         cuts = read_cuts(item.cuts, rate=reel.header.rate, frames=reel.frames, timecode=reel.header.timecode)

@@ -10,6 +10,7 @@ from typing import Any
 from vinbatch.job.files import digest
 from vinbatch.job.item import Box
 from vinbatch.job.plan import Algorithms, Plan, Segment
+from vinbatch.masks.corrected import edits_fingerprint
 from vinbatch.masks.given import GivenMasks
 from vinbatch.pipeline.frame_ranges import DEFAULT_SEGMENT_FRAMES, pad_range, shots_between_cuts, split_shot
 from vinbatch.pipeline.opening import OpenItem, OpenResult, open_item, read_outline
@@ -68,6 +69,7 @@ class PlanTask(Task):
             segments=list(self._segments(algorithms, shots, tracks, lambda: context.tick(0))),
             warnings=self.opened.warnings,
             algorithms=algorithms,
+            edits=[edit.key for edit in spec.edits],
         )
         return PlannedItem(spec, plan, tracks)
 
@@ -112,12 +114,15 @@ def segment_key(
         repair = [
             (scope.start, scope.stop),
             (item.method, algorithms.method, algorithms.parameters),
-            (detectors, item.sensitivity) if detectors else None,
+            (detectors, spec.sensitivity(scope)) if detectors else None,
             masks.fingerprint(scope[:1]),
             masks.fingerprint(pad_range(frames, *algorithms.context, within=scope)),
             (item.mask == "alpha", item.invert_mask, item.grow),
             track_archive_name(spec, algorithms, shot),
         ]
+        # Without detectors, methods also read the first frame of the scope.
+        read = pad_range(frames, *algorithms.context, within=scope), *([] if detectors else [scope[:1]])
+        repair += [key for part in read for key in edits_fingerprint(spec.edits, part)]
     return digest(algorithms.pipeline, spec.source, spec.target.settings, frames.start, frames.stop, repair)
 
 

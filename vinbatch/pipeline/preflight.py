@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from vinbatch.job.corrections import read_corrections
 from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.files import nearest_existing
 from vinbatch.job.paths import SAVED_MASKS, PathRegistry
@@ -33,6 +34,8 @@ def check_items(specs: Sequence[ItemSpec], *, writing: bool) -> None:
             if len(specs) > 1 and position < _MAX_HEADERS_CHECKED and not finished_delivery(spec):
                 with suppress(MediaError):  # one bad reel fails its own item, not the batch
                     check_header(spec)
+    with _collect_faults(faults):
+        _check_corrections(specs)
     if writing and specs:
         with _collect_faults(faults):
             _check_writable(specs[0].work.root)
@@ -74,8 +77,8 @@ def _collect_faults(faults: list[str]) -> Iterator[None]:
 
 
 def _paths_read(spec: ItemSpec) -> list[Path]:
-    """Return the paths of the item's source, masks and cut list."""
-    return [spec.item.input, *spec.mask_paths, *filter(None, [spec.item.cuts])]
+    """Return the paths of the item's source, masks, cut list and corrections."""
+    return [spec.item.input, *spec.mask_paths, *filter(None, [spec.item.cuts, spec.item.corrections])]
 
 
 def _check_inputs(spec: ItemSpec) -> None:
@@ -92,6 +95,20 @@ def _check_inputs(spec: ItemSpec) -> None:
                 list_masks(path)
     if faults:
         raise RefusedError("\n".join(faults))
+
+
+def _check_corrections(specs: Sequence[ItemSpec]) -> None:
+    """Refuse a corrections file that is invalid, or that is for none of the sources it is given with."""
+    sources: dict[Path, set[str]] = {}
+    for item in (spec.item for spec in specs):
+        if item.corrections:
+            sources.setdefault(item.corrections, set()).add(os.path.realpath(item.input))
+    for path, inputs in sources.items():
+        if (named := read_corrections(path)) and inputs.isdisjoint(named):
+            raise RefusedError(
+                f"{path}: corrects {next(iter(named))}, but no input of this job;"
+                " its paths start from its own folder"
+            )
 
 
 def _check_outputs(spec: ItemSpec, read: PathRegistry[Path]) -> None:

@@ -140,7 +140,7 @@ class _ProgressiveView:
         self.pictures = window if field is None else _FieldWindow(window, field)
         self.flows = PairFlows(self.pictures, clock, backend)
         self.detectors = [
-            kind(self.pictures, self.flows, scope, spec.item.sensitivity) for kind in spec.detectors
+            kind(self.pictures, self.flows, scope, spec.sensitivity(scope)) for kind in spec.detectors
         ]
 
     def detect(self, frame: int) -> np.ndarray:

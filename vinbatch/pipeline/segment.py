@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -65,8 +65,9 @@ def repair_task(spec: OpenItem, segment: Segment, tracks: Path | None = None) ->
         held = min(read, sum(spec.method.context) + 2 * spec.detector_context + 1)
     else:
         cost, held = 0.0 if spec.target.copies else estimate_seconds(header, decode=count, encode=count), 1
+    scope = range(*segment.scope or (0,))
     return RepairTask(
-        spec=spec,
+        spec=replace(spec, edits=tuple(edit for edit in spec.edits if edit.overlaps(scope))),
         part=segment,
         tracks=tracks,
         segment=segment.number,

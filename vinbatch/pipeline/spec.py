@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from vinbatch.job.corrections import Edit, corrections_of
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.files import digest, stamp
 from vinbatch.job.item import Item
@@ -51,15 +52,20 @@ class ItemSpec:
 
     @property
     def removes_something(self) -> bool:
-        """Whether the item has a mask, a box, a track or a detector."""
+        """Whether the item has a mask, a box, a track, a detector or corrections."""
         item = self.item
-        return bool(item.mask or item.box or item.track or item.detect)
+        return bool(item.mask or item.box or item.track or item.corrections or item.detect)
 
     @property
     def mask_paths(self) -> list[Path]:
         """The files and folders of all masks and outlines that the item reads."""
         named = [self.item.mask, self.item.protect, *(track.outline for track in self.item.track)]
         return [path for path in named if isinstance(path, Path)]
+
+    def read_edits(self) -> tuple[Edit, ...]:
+        """Return the item's edits from its corrections file, as that is now."""
+        item = self.item
+        return corrections_of(item.corrections, item.input).edits if item.corrections else ()
 
     def request_key(self) -> str:
         """Return a hash of the item's settings and of the size and time of its files.
@@ -71,6 +77,7 @@ class ItemSpec:
         first = algorithms_of_release_1_0(item)
         versions = ["1.0.0", first.method, *(version for _, version in sorted(first.detectors.items()))]
         stamps = [fingerprint(item.input), item.cuts and stamp(item.cuts), *map(mask_stamps, self.mask_paths)]
+        stamps += [edit.key for edit in self.read_edits()]  # not the file's time: a note changes no pixel
         return digest(item.model_dump(exclude={"overwrite"}), versions, stamps)
 
 
