@@ -4,10 +4,11 @@ import json
 import zipfile
 import zlib
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import reduce
+from functools import cached_property, reduce
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,19 @@ from vinbatch.job.files import atomic
 
 _VERSION = 1  # of the file format
 _INDEX = "index.json"
+_MARKS = "marks.json"
+_UNFOLLOWED_SHARE = 0.1  # a frame is reported if motion was not followed in more of it than this
+
+
+class Mark(NamedTuple):
+    """One piece of damage: its detector, its box in the stored picture, and the detector's confidence."""
+
+    kind: str
+    left: int
+    top: int
+    right: int
+    bottom: int
+    confidence: float  # from 0 to 1
 
 
 class ArchiveWriter:
@@ -26,6 +40,8 @@ class ArchiveWriter:
         self._last: np.ndarray | None = None
         self._members = 0
         self._frames: defaultdict[int, list[int]] = defaultdict(list)
+        self._marks: dict[int, Sequence[Mark]] = {}
+        self._unfollowed: list[int] = []
         self.notes: list[str] = []
 
     def add(self, frame: int, mask: np.ndarray) -> None:
@@ -36,10 +52,21 @@ class ArchiveWriter:
             self._last = mask
         self._frames[frame].append(self._members)
 
+    def add_marks(self, frame: int, marks: Sequence[Mark], unfollowed: float) -> None:
+        """Store a frame's marks, and the share of it in which the detectors could not follow the motion."""
+        if marks:
+            self._marks[frame] = marks
+        if unfollowed > _UNFOLLOWED_SHARE:
+            self._unfollowed.append(frame)
+
     def write_index(self, shape: tuple[int, int]) -> None:
         """Write the index that lists each frame's masks, their (H, W) shape and the notes."""
         index = {"version": _VERSION, "shape": shape, "frames": self._frames, "notes": self.notes}
-        self._archive.writestr(_INDEX, json.dumps(index))
+        if self._marks:
+            self._archive.writestr(_MARKS, json.dumps(self._marks))
+            marks = ((mark, frame) for frame, marks in self._marks.items() for mark in marks)
+            index["least_sure"] = min(marks, key=lambda pair: pair[0].confidence)
+        self._archive.writestr(_INDEX, json.dumps(index | {"unfollowed": self._unfollowed}))
 
 
 @contextmanager
@@ -68,6 +95,18 @@ class MaskArchive:
         self._height, self._width = index["shape"]
         self._frames: dict[str, list[int]] = index["frames"]
         self.notes: list[str] = index["notes"]
+        self.unfollowed_frames: list[int] = index.get("unfollowed", [])
+        mark, frame = index.get("least_sure", (None, 0))
+        self.least_sure: tuple[int, Mark] | None = (frame, Mark(*mark)) if mark else None
+
+    def marks(self, frame: int) -> list[Mark]:
+        """Return what the detectors found in a frame. Given masks and release 1.0 have no marks."""
+        return [Mark(*values) for values in self._marks.get(str(frame), [])]
+
+    @cached_property
+    def _marks(self) -> dict[str, list[list]]:
+        """The stored marks, by frame number as text."""
+        return json.loads(self._archive.read(_MARKS)) if self.least_sure else {}
 
     def get(self, frame: int) -> np.ndarray | None:
         """Return the frame's (H, W) bool mask, or None if it has none."""
