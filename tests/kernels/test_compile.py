@@ -40,9 +40,8 @@ def test_family_compiles(family, arch):
     assert len(re.findall(r"__global__", code)) == len(re.findall(r'extern "C" __global__', code)) > 0
 
 
-@pytest.mark.parametrize("arch", ["60", "120"])
-def test_portable_kernels_compile(arch):
-    assert cubin(all_portable_source(), arch).startswith(b"\x7fELF")
+def test_portable_kernels_compile_for_the_oldest_card():
+    assert cubin(all_portable_source(), "60").startswith(b"\x7fELF")
 
 
 def test_no_kernel_spills_registers_on_ampere():

@@ -16,12 +16,11 @@ from vinbatch.kernels.backends import check_backend
 
 @pytest.fixture
 def jobs(tmp_path):
-    """Return two copies of a job; the second has been run on the CPU."""
+    """Return two copies of a job."""
     pair = []
     for name in ("gpu", "cpu"):
         (tmp_path / name).mkdir()
         pair.append(Job(tmp_path / name))
-    pair[1].run(box=BOX, backend="cpu")
     return pair
 
 
@@ -37,8 +36,9 @@ def ray_with_a_gpu(folder, **variables):
 
 def test_gpu_actors_give_the_pixels_of_the_cpu(tmp_path, jobs):
     job, on_cpu = jobs
+    on_cpu.run(box=BOX, method="flow", backend="cpu")
     with ray_with_a_gpu(tmp_path):
-        job.run(box=BOX, backend="gpu", workers=2, actors_per_gpu=2)
+        job.run(box=BOX, method="flow", backend="gpu", workers=2, actors_per_gpu=2)
     rows = job.timings()
     assert set(zip(rows["backend"], rows["device"], strict=True)) == {("gpu", NAME)}
     assert job.changed().any()
@@ -47,6 +47,7 @@ def test_gpu_actors_give_the_pixels_of_the_cpu(tmp_path, jobs):
 
 def test_a_segment_whose_gpu_fails_is_repaired_on_the_cpu(tmp_path, jobs, cli):
     job, on_cpu = jobs
+    on_cpu.run(box=BOX, backend="cpu")
     with emulated_gpu() as (backend, device):
         check_backend(backend)
     with ray_with_a_gpu(tmp_path, **{FAIL_AFTER: str(device.counters.launches + 1)}):

@@ -4,13 +4,22 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
+from scripts.kernel_report import portable_kernels
 from tests.emulator import emulated_gpu
 from tests.kernels.parity import cases_of, family_of, run_kernel
+from vinbatch.kernels.portable import translate as translate_module
 from vinbatch.kernels.table import all_kernels
+
+PORTABLE_TESTS = (
+    "tests/kernels/test_image_operations.py",
+    "tests/imaging/test_multigrid.py",
+    "tests/methods/test_on_device.py",
+)
 
 
 def run_family(family):
@@ -18,6 +27,18 @@ def run_family(family):
         for kernel in all_kernels():
             for arguments in cases_of(kernel) if family_of(kernel) == family else ():
                 run_kernel(backend, kernel, arguments)
+
+
+def run_portable_kernels():
+    """Run the tests that launch portable kernels on the emulated GPU, and see that they launch every one."""
+    launched, translate = set(), translate_module.translate
+    with mock.patch.object(translate_module, "translate", lambda *a: launched.add(a[0]) or translate(*a)):
+        import vinbatch.kernels.cpu.portable as on_cpu
+
+        on_cpu.translate = translate
+        status = pytest.main(["-q", "-x", "-p", "no:cacheprovider", "-p", "no:xdist", *PORTABLE_TESTS])
+    assert status == 0
+    assert [kernel.__name__ for kernel in portable_kernels() if kernel not in launched] == []
 
 
 def overrun():
@@ -43,6 +64,11 @@ def sanitized(call):
 def test_family_is_clean(family):
     result = sanitized(f"run_family({family!r})")
     assert result.returncode == 0, result.stderr
+
+
+def test_portable_kernels_are_clean():
+    result = sanitized("run_portable_kernels()")
+    assert result.returncode == 0, result.stdout[-3000:] + result.stderr[-3000:]
 
 
 def test_a_write_past_the_end_is_reported():

@@ -9,6 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tests.methods.clips import RGB, box, pan, picture_of, repair_pictures, run_method
+from vinbatch.kernels.table import CPU
 from vinbatch.media.picture import PixelLayout
 from vinbatch.methods import METHODS, create_method
 from vinbatch.methods.base import Context, Fill, Method, Repair
@@ -165,6 +166,20 @@ def test_a_method_that_depends_on_threads_is_caught(library):
         pytest.skip("Numba has only one thread on this machine")
     with pytest.raises(AssertionError, match="Mismatched elements"):
         assert_independent_of_threads(ThreadDependent())
+
+
+@pytest.mark.parametrize("name", ["flow", "exemplar"])
+def test_no_result_depends_on_memory_that_was_never_set(name, monkeypatch):
+    clean, holes = pan(4, 70, 90, speed=3), box((4, 70, 90), 14, 20, 36, 40) | moving_hole(4, 70, 90)
+    results = []
+    for number, rubbish in ((0, 0), (77, np.nan)):
+        monkeypatch.setattr(
+            CPU,
+            "empty",
+            lambda shape, dtype, n=number, r=rubbish: np.full(shape, r if dtype == np.float32 else n, dtype),
+        )
+        results.append(run_method(create_method(name, {}), clean, holes))
+    np.testing.assert_array_equal(*results)
 
 
 def test_samples_keep_their_depth(method):

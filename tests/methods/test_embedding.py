@@ -10,6 +10,7 @@ from tests.methods.clips import box, pan, run_method, texture
 from tests.methods.scores import psnr
 from tests.reels import sample_video
 from vinbatch.imaging.warping import warp
+from vinbatch.kernels.table import CPU
 from vinbatch.methods.embedding import Embedding
 from vinbatch.methods.embedding.compensation import interpolate_vectors
 from vinbatch.methods.embedding.foreground import (
@@ -18,7 +19,6 @@ from vinbatch.methods.embedding.foreground import (
     nmf_weights,
     patch_distance_matrix,
 )
-from vinbatch.motion.dense import dense_flow
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +41,7 @@ def concealed(lost_blocks, **parameters):
 def copied_along_motion(lost_blocks):
     """The plain alternative, given the received vectors as an encoder would have measured them."""
     clean, holes = lost_blocks
-    flow = dense_flow(*(np.uint8(255 * clean[frame].mean(axis=2)) for frame in (2, 1)))
+    [flow] = CPU.image.dense_flow([[np.uint8(255 * clean[frame].mean(axis=2)) for frame in (2, 1)]])
     return psnr(warp(clean[1], interpolate_vectors(flow, holes[2])), clean[2], holes[2])
 
 

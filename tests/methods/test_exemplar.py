@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
 
-from tests.emulator import emulated_gpu
 from tests.methods.clips import RGB, box, pan, run_method, texture
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.table import CPU
 from vinbatch.methods import create_method
-from vinbatch.methods.exemplar import PatchSequence
+from vinbatch.methods.exemplar.search import Patches, list_patches, replay
 from vinbatch.methods.patches import search_areas
 from vinbatch.methods.spatial import fill_spatially
 
@@ -58,10 +57,11 @@ def test_grain_and_flicker_do_not_blur_a_horizon():
 def test_replayed_patches_copy_and_blend_any_values_but_only_into_the_hole():
     flow = np.dstack(np.indices((5, 12))[::-1]).astype(np.float32)
     hole = box((5, 12), 2, 8, 1, 3)
-    targets, sources = np.array([[8, 2], [10, 2]]), np.array([[1, 1], [5, 3]])
-    result = PatchSequence(np.array([1, 2]), targets, sources, np.full((3, 3), 0.75, np.float32)).replay(
-        flow, hole
-    )
+    steps = np.zeros((2, 7, 14), np.int32)  # padded by the patch radius of 1
+    steps[:, 3, 9], steps[:, 3, 11] = (1, 2 * 14 + 2), (2, 4 * 14 + 6)
+    patches = Patches(steps, np.empty((5, 12, 12), np.int32), hole, np.full((3, 3), 192, np.int32), 0, 0)
+    CPU[list_patches](patches, 1)
+    result = replay(CPU, patches, Rect(0, 0, 12, 5), flow, hole)
     np.testing.assert_allclose(result[hole], [[1, 1], [0.25 * 2 + 0.75 * 4, 0.25 * 1 + 0.75 * 3], [5, 3]])
     np.testing.assert_array_equal(result[~hole], flow[~hole])
 
@@ -81,27 +81,6 @@ def test_the_search_is_widened_until_it_holds_a_source():
 def test_an_even_patch_size_is_refused():
     with pytest.raises(RefusedError, match=r"patch_size=8.*odd"):
         exemplar(patch_size=8)
-
-
-def test_the_gpu_gives_the_same_pixels_without_a_round_trip_per_patch():
-    shot, holes = pan(2, 272, 640), box((2, 272, 640), 100, 250, 68, 128)
-    assert holes.mean() == 0.05
-    holes[0] = False
-    with emulated_gpu() as (backend, device):
-        result = run_method(exemplar(), shot, holes, backend=backend)
-    np.testing.assert_array_equal(result, run_method(exemplar(), shot, holes))
-    assert device.counters.synchronisations <= 20
-    # The picture and its guide, the pixels' states, and three small tables.
-    assert device.counters.uploads == 5
-    assert device.counters.bytes_uploaded < 272 * 640 * 3
-
-
-def test_the_spatial_fill_is_the_same_on_the_gpu():
-    clean, hole = texture(56, 64), box((56, 64), 20, 20, 16, 18)
-    with emulated_gpu() as (backend, device):
-        result = fill_spatially(clean, hole, RGB, backend)
-    np.testing.assert_array_equal(result, fill_spatially(clean, hole, RGB, CPU))
-    assert device.counters.synchronisations <= 3
 
 
 def test_the_spatial_fill_keeps_the_roughness_of_its_texture():

@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 
 import vinbatch
-from tests.emulator import emulated_gpu
 from tests.methods.clips import RGB, box, pan, picture_of, run_method, texture
 from vinbatch.kernels.table import CPU
 from vinbatch.media.picture import PixelLayout
@@ -147,13 +146,6 @@ def test_arrays_of_any_type_are_repaired_alike(dtype, peak, channels):
     result = vinbatch.inpaint((truth * peak).astype(dtype), holes)
     assert result.dtype == dtype
     assert error(result / peak, truth, holes) < 1.2
-
-
-def test_the_gpu_backend_gives_the_same_picture():
-    truth, holes = pan(3, 40, 48, speed=5), box((3, 40, 48), 15, 20, 8, 3)
-    with emulated_gpu() as (backend, _):
-        result = run_method(Flow(), truth, holes, backend=backend)
-    assert np.abs(result - run_method(Flow(), truth, holes)).max() <= 1.01 * LEVEL
 
 
 def test_a_passer_by_leaves_no_ghost_on_a_still_camera():

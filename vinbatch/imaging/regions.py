@@ -108,11 +108,6 @@ def scale_rect(rect: Rect, factor: int) -> Rect:
     return Rect(*(edge * factor for edge in rect))
 
 
-def uncrop_rect(rect: Rect, crop: Rect) -> Rect:
-    """Convert a rectangle from the coordinates of `crop` to those of the whole image."""
-    return rect.within(Rect(-crop.left, -crop.top, 0, 0))
-
-
 def downscale_rect(rect: Rect, factor: int) -> Rect:
     """Divide a rectangle by `factor`, rounding outwards."""
     return Rect(rect.left // factor, rect.top // factor, -(-rect.right // factor), -(-rect.bottom // factor))

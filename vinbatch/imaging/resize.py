@@ -1,7 +1,6 @@
 """Scaling images and masks down and up.
 
-The downscalers differ in how they treat a size that the factor does not divide: `downscale` and `halve`
-repeat the edge, and `downscale_planes` requires an exact multiple.
+Where the factor does not divide a size, `downscale` and `halve` repeat the edge.
 """
 
 import math
@@ -61,32 +60,6 @@ def resize_mask(mask: np.ndarray, rect: Rect) -> np.ndarray:
     """Resize a mask to the size of `rect` by nearest neighbour, and return it as bool."""
     size = rect.width, rect.height
     return cv2.resize(mask.astype(np.uint8), size, interpolation=cv2.INTER_NEAREST_EXACT) > 0
-
-
-def downscale_planes(planes: np.ndarray, factor: int) -> np.ndarray:
-    """Average (..., H, W) planes over blocks of side `factor`, which must divide H and W."""
-    if factor == 1:
-        return planes
-    *stack, height, width = planes.shape
-    tall = planes.reshape(-1, width)
-    small = cv2.resize(tall, (width // factor, len(tall) // factor), interpolation=cv2.INTER_AREA)
-    return small.reshape(*stack, height // factor, width // factor)
-
-
-def repeat_pixels(image: np.ndarray, factor: int) -> np.ndarray:
-    """Upscale an (H, W, ...) image by repeating each pixel `factor` times each way."""
-    return image if factor == 1 else image.repeat(factor, axis=1).repeat(factor, axis=0)
-
-
-def max_pool_exact(mask: np.ndarray, factor: int) -> np.ndarray:
-    """Like `max_pool`, but faster; `factor` must divide the mask's sides and be at most 22."""
-    return mask if factor == 1 else downscale_planes(mask.view(np.uint8) * np.uint8(255), factor) > 0
-
-
-def pad_to_rect(image: np.ndarray, rect: Rect) -> np.ndarray:
-    """Pad an (H, W) image to the size of `rect` by repeating its last row and column."""
-    missing = (0, rect.height - image.shape[0]), (0, rect.width - image.shape[1])
-    return np.pad(image, missing, "edge") if missing[0][1] or missing[1][1] else image
 
 
 def halve(image: np.ndarray) -> np.ndarray:

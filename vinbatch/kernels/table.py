@@ -51,6 +51,8 @@ class Backend:
     xp: Any = np
     # Bytes that a method may use to keep uploaded pictures. Here they are the decoder's own, and cost none.
     picture_budget: float = math.inf
+    # Pixels above which a job of several stages is faster as one launch a stage than in one block of threads.
+    block_pixels: float = math.inf
 
     def __init__(self, name: str, package: str, device: str = "cpu") -> None:
         self.name = name
@@ -58,6 +60,7 @@ class Backend:
         self.image = ImageOperations()
         self._package = package
         self._kernels: dict[Callable[..., Any], Any] = {}
+        self._constants: dict[tuple[Any, ...], DeviceArray] = {}
 
     def __getitem__(self, function: Kernel) -> Kernel:
         """Return this backend's version of a reference kernel or a portable kernel."""
@@ -67,6 +70,7 @@ class Backend:
         return version
 
     def _load(self, function: Callable[..., Any]) -> Any:
+        """Import or translate this backend's version of a kernel."""
         if function in PORTABLE_KERNELS:
             return self._load_portable(function)
         family = function.__module__.rpartition(".")[2]
@@ -74,6 +78,7 @@ class Backend:
         return getattr(module, function.__name__)
 
     def _load_portable(self, function: Callable[..., None]) -> Callable[..., None]:
+        """Return a function that runs a portable kernel's Numba translation."""
         from vinbatch.kernels.cpu.portable import numba_launcher
 
         return numba_launcher(function)
@@ -83,8 +88,15 @@ class Backend:
         return np.require(array, requirements=["C", "W"])
 
     def upload_all(self, arrays: Sequence[np.ndarray]) -> list[DeviceArray]:
-        """Like `upload` for each array, in one transfer."""
+        """Copy several host arrays to the backend's memory, C-contiguous, in one transfer."""
         return [self.upload(array) for array in arrays]
+
+    def constant(self, array: np.ndarray) -> DeviceArray:
+        """Return a small read-only table in the backend's memory. Equal tables are uploaded only once."""
+        key = array.dtype, array.shape, array.tobytes()
+        if key not in self._constants:
+            self._constants[key] = self.upload(array.copy())
+        return self._constants[key]
 
     def upload_picture(self, picture: Picture) -> Picture:
         """Return a picture whose planes, of uint8, uint16 or float32, are in the backend's memory.
@@ -103,7 +115,7 @@ class Backend:
         return np.asarray(array)
 
     def download_all(self, arrays: Sequence[DeviceArray]) -> list[np.ndarray]:
-        """Like `download` for each array, in one transfer."""
+        """Wait for queued kernels and return several backend arrays as NumPy arrays, in one transfer."""
         return [self.download(array) for array in arrays]
 
     def zeros(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> DeviceArray:

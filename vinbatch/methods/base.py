@@ -33,18 +33,12 @@ class Clip:
     hole: Callable[[int], np.ndarray | None]  # read-only (H, W) bool, or None if there is no hole
     backend: Backend
     clock: StageTimer = field(default_factory=StageTimer)
-    flows: PairFlows | None = None  # set when detectors have computed whole-frame flow anyway
+    flows: PairFlows | None = None  # set when detectors run, whose uploaded pictures a method can share
     # Reads the first picture of `shot` and its hole, which all segments of a split shot can use. It is None
     # when detectors find the holes.
     opening: Callable[[], tuple[Picture, np.ndarray | None]] | None = None
+    # Reads a crop of a frame that contains a rectangle. Asking only for crops lets the reader save memory.
     excerpts: Callable[[int, Rect], PictureCrop] | None = None
-
-    def excerpt(self, frame: int, rect: Rect) -> PictureCrop:
-        """Return a crop of a frame that contains `rect`.
-
-        Asking only for crops lets the reader save memory.
-        """
-        return self.excerpts(frame, rect) if self.excerpts else PictureCrop(self.picture(frame), self.rect)
 
 
 class Fill(NamedTuple):

@@ -2,53 +2,191 @@
 
 On each pyramid level, a grid of patches over the hole alternates between searching for better sources and
 voting on the hole's pixels. Only the matches pass to the next level, so the result is made of the image's
-own samples.
+own samples. All of it runs on the backend.
 """
 
-from dataclasses import dataclass
+from math import exp, log, sqrt
+from typing import NamedTuple
 
-import cv2
 import numpy as np
 
-from vinbatch.imaging.poisson import harmonic_fill, match_rim, smooth_fill
-from vinbatch.imaging.regions import dilate, outer_rim
-from vinbatch.kernels.reference.patches import LARGEST_RADIUS, improve_field, vote_field
-from vinbatch.kernels.table import Backend
-from vinbatch.media.picture import PixelLayout
-from vinbatch.methods.patches import (
-    PyramidLevel,
-    build_image_pyramid,
-    largest_patch_radius,
-    nearest_sources,
-    pixel_states,
-    upload_scene,
+from vinbatch.imaging.seamless import blend_seamlessly, fill_smoothly
+from vinbatch.kernels.portable.language import Bool2, Byte2, Float3, Int2, Int3, clamp, grid, hash32, portable
+from vinbatch.kernels.reference.patches import (
+    KNOWN,
+    LARGEST_RADIUS,
+    MISSING,
+    SOURCE,
+    Scene,
+    improve_field,
+    vote_field,
 )
+from vinbatch.kernels.table import Backend, DeviceArray
+from vinbatch.media.picture import PixelLayout
+from vinbatch.methods.patches import MIN_PATCH_RADIUS
+from vinbatch.methods.scenes import SceneLevel, scene_pyramid
 
-# Weights of known and of missing pixels, for the colour layer and for the texture layer.
-_WEIGHTS = (16, 6), (16, 16)
-_TEXTURE_GAIN = 8  # scales the texture features to 8 bits
+# The weight of a pixel in each state, for the colour layer and for the texture layer.
+_WEIGHTS = np.array([[0, 6, 16, 16, 16], [0, 16, 16, 16, 16]], np.int32)
 # A patch's vote is divided by this for each pixel that it lies deeper in the hole.
 _DEPTH_DECAY = 1.3
-_JUMP_RADII = 1, 1, 2, 4, 8, 16, 32, 64  # pixels; ranges of PatchMatch's random search
+_JUMP_RANGES = 8  # of PatchMatch's random search: 1, 1, 2, 4 and so on to 64 pixels
 # Patches share this many sets of random jumps; a prime, so that no column of the grid repeats one.
 _JUMP_SETS = 61
 # The width of the cross-fade between patches in the result, as a share of their spacing.
 _FADE = 0.45
+_WARM_UP = 3  # rounds of search on the coarsest level before the first vote
 
 
-@dataclass(frozen=True)
-class _PatchField:
-    """A grid of patches, `stride` pixels apart from image's corner and the offset to each one's source."""
+class _PatchField(NamedTuple):
+    """A grid of patches, `stride` pixels apart from the image's corner."""
 
-    shifts: np.ndarray  # (rows, columns, 2) steps x, y
-    active: np.ndarray
+    sources: Int2  # the flat index in the padded level of each one's source, or -1 if it misses the hole
     stride: int
+    width: int  # of the padded level
 
-    def upscale_at(self, nodes: np.ndarray) -> np.ndarray:
-        """Return the source offsets for (..., 2) points x, y of an image of twice the size."""
-        last = np.array(self.active.shape[::-1]) - 1
-        nearest = np.minimum((nodes + self.stride) // (2 * self.stride), last)
-        return np.asarray(2 * self.shifts[nearest[..., 1], nearest[..., 0]])
+
+def _shift(field: _PatchField, radius: int, row: int, column: int) -> tuple[int, int]:
+    """Return the step x, y from a patch to its source."""
+    source = field.sources[row, column]
+    return (
+        source % field.width - radius - column * field.stride,
+        source // field.width - radius - row * field.stride,
+    )
+
+
+@portable
+def find_sources_in_rows(state: Byte2, nearest: Int2) -> None:
+    """Write the column of the nearest SOURCE in each pixel's row, or -1."""
+    for y in grid(len(state)):
+        width, last = state.shape[1], -1
+        for x in range(width):
+            last = x if state[y, x] == SOURCE else last
+            nearest[y, x] = last
+        for back in range(width):
+            x = width - 1 - back
+            last = x if state[y, x] == SOURCE else last
+            if last > x and (nearest[y, x] < 0 or last - x < x - nearest[y, x]):
+                nearest[y, x] = last
+
+
+def _nearest_source(nearest: Int2, x: int, y: int) -> int:
+    """Return the flat index of the SOURCE that is nearest to a pixel. There must be one."""
+    least, found = 1 << 30, 0
+    for turn in range(2 * len(nearest)):
+        down = (turn + 1) >> 1
+        if down * down >= least:
+            break
+        row = y + down if turn & 1 else y - down
+        if 0 <= row < len(nearest) and nearest[row, x] >= 0:
+            squared = down * down + (nearest[row, x] - x) * (nearest[row, x] - x)
+            if squared < least:
+                least, found = squared, row * nearest.shape[1] + nearest[row, x]
+    return found
+
+
+def _meets_hole(state: Byte2, x: int, y: int, radius: int) -> bool:
+    """Return whether the patch centred at x, y holds a missing pixel."""
+    for row in range(y - radius, y + radius + 1):
+        for column in range(x - radius, x + radius + 1):
+            if state[row, column] == MISSING:
+                return True
+    return False
+
+
+@portable
+def start_field(
+    level: SceneLevel, nearest: Int2, radius: int, coarser: _PatchField, field: _PatchField, trust: Int2
+) -> None:
+    """Start each patch at the source nearest to what the `coarser` field implies, and write its vote's
+    weight.
+    """
+    for row, column in grid(*field.sources.shape):
+        x, y = radius + column * field.stride, radius + row * field.stride
+        field.sources[row, column], trust[row, column] = -1, 1
+        if not _meets_hole(level.state, x, y, radius):
+            continue
+        squared = 16 * radius * radius
+        for line in range(max(y - 4 * radius, 0), min(y + 4 * radius + 1, len(level.state))):
+            depth = min(level.depth[line, x], 4 * radius)
+            squared = min(squared, depth * depth + (line - y) * (line - y))
+        trust[row, column] = 1 + int(65535 * exp(-log(_DEPTH_DECAY) * sqrt(squared)))
+        if coarser.stride:
+            above = min((y - radius + coarser.stride) // (2 * coarser.stride), len(coarser.sources) - 1)
+            beside = min((x - radius + coarser.stride) // (2 * coarser.stride), coarser.sources.shape[1] - 1)
+            if coarser.sources[above, beside] >= 0:
+                across, down = _shift(coarser, radius, above, beside)
+                x, y = clamp(x + 2 * across, 0, field.width - 1), clamp(y + 2 * down, 0, len(level.state) - 1)
+        field.sources[row, column] = _nearest_source(nearest, x, y)
+
+
+@portable
+def draw_jumps(width: int, jumps: Int3) -> None:
+    """Write the flat offsets that PatchMatch tries in each round; the same on every call."""
+    for turn, group, index in grid(*jumps.shape):
+        reach, bits = 1 << max(index % _JUMP_RANGES - 1, 0), hash32(turn << 16 | group << 8 | index)
+        jumps[turn, group, index] = (
+            ((bits >> 15) % (2 * reach + 1) - reach) * width + (bits & 32767) % (2 * reach + 1) - reach
+        )
+
+
+@portable
+def cross_fade_patches(canvas: Float3, hole: Bool2, radius: int, field: _PatchField, fill: Float3) -> None:
+    """Write the hole and the pixels beside it, cross-faded from the sources of the four nearest patches."""
+    for y, x in grid(*hole.shape):
+        last_y, last_x, stride, total = hole.shape[0] - 1, hole.shape[1] - 1, field.stride, 0.0
+        beside = (
+            hole[max(y - 1, 0), x]
+            or hole[min(y + 1, last_y), x]
+            or hole[y, max(x - 1, 0)]
+            or hole[y, min(x + 1, last_x)]
+        )
+        if not (beside or hole[y, x]):
+            continue
+        for channel in range(fill.shape[2]):
+            fill[y, x, channel] = 0
+        for row in range(y // stride, min(y // stride + 2, len(field.sources))):
+            for column in range(x // stride, min(x // stride + 2, field.sources.shape[1])):
+                if field.sources[row, column] >= 0:
+                    across, down = _shift(field, radius, row, column)
+                    squared = (y - row * stride) * (y - row * stride) + (x - column * stride) * (
+                        x - column * stride
+                    )
+                    weight = exp(-squared / (2 * _FADE * _FADE * stride * stride))
+                    total += weight
+                    for channel in range(fill.shape[2]):
+                        fill[y, x, channel] += weight * canvas[y + down, x + across, channel]
+        for channel in range(fill.shape[2]):
+            fill[y, x, channel] = fill[y, x, channel] / total if total > 0 else canvas[y, x, channel]
+
+
+def fill_on_backend(
+    canvas: DeviceArray,
+    hole: DeviceArray,
+    usable: DeviceArray,
+    layout: PixelLayout,
+    backend: Backend,
+    *,
+    patch_size: int,
+) -> DeviceArray:
+    """Return an (H, W, C) canvas with its bool `hole` filled by patches of the `usable` pixels.
+
+    All arrays are the backend's, and no pixel may be in both masks.
+    """
+    for radius in range(
+        max(min(patch_size // 2, LARGEST_RADIUS), MIN_PATCH_RADIUS), MIN_PATCH_RADIUS - 1, -1
+    ):
+        if levels := scene_pyramid(backend, canvas, hole, usable, layout, radius):
+            break
+    else:
+        return backend.xp.where(hole[..., None], fill_smoothly(backend, canvas, usable), canvas)
+    _interpolate_hole(backend, levels[-1])
+    field = _match_level(backend, levels.pop(), radius, None, 6)
+    while levels:
+        field = _match_level(backend, levels.pop(), radius, field, 4 if levels else 2)
+    fill = backend.empty(canvas.shape, np.float32)
+    backend[cross_fade_patches](canvas, hole, radius, field, fill)
+    return blend_seamlessly(backend, fill, canvas, hole, usable)
 
 
 def fill_spatially(
@@ -66,79 +204,37 @@ def fill_spatially(
     usable the hole is filled smoothly, and if no pixel is, with mid grey.
     """
     usable = ~hole if usable is None else usable & ~hole
-    fill = smooth_fill(canvas, usable)
-    radius = largest_patch_radius(usable, min(patch_size // 2, LARGEST_RADIUS))
-    if radius and hole.any():
-        lab = layout.to_lab8(fill)
-        levels = build_image_pyramid(
-            PyramidLevel([lab, _texture_features(lab, usable)], hole, usable), radius
-        )
-        matches = _match_level(levels.pop(), radius, None, 6, backend)
-        while levels:
-            rounds = 4 if len(levels) > 1 else 2
-            matches = _match_level(levels.pop(), radius, matches, rounds, backend)
-        rim = outer_rim(hole) & usable
-        fill = match_rim(_blend_patches(fill, hole | rim, matches), fill, rim)
-    return np.where(hole[..., None], fill, canvas)
+    image, unknown, known = backend.upload_all([canvas.astype(np.float32, copy=False), hole, usable])
+    return backend.download(fill_on_backend(image, unknown, known, layout, backend, patch_size=patch_size))
 
 
-def _texture_features(lab: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Return an (H, W, 3) uint8 layer of local gradient strength, so that patches also match in roughness."""
-    slopes = [np.abs(cv2.Sobel(lab[..., 0], cv2.CV_32F, dx, 1 - dx, ksize=1)) for dx in (0, 1)]
-    roughness = cv2.blur(harmonic_fill(cv2.merge(slopes), dilate(~usable, 1)), (5, 5))
-    channels = [*cv2.split(np.sqrt(np.abs(roughness))), np.zeros_like(slopes[0])]
-    return cv2.convertScaleAbs(cv2.merge(channels), alpha=_TEXTURE_GAIN)
+def _interpolate_hole(backend: Backend, level: SceneLevel) -> None:
+    """Give the missing pixels of the coarsest level a smooth first guess."""
+    planes = level.planes.reshape(-1, *level.state.shape).transpose(1, 2, 0)
+    smooth = fill_smoothly(
+        backend, backend.xp.ascontiguousarray(planes, np.float32), level.state >= KNOWN, 128
+    )
+    planes[...] = (smooth + 0.5).clip(0, 255).astype(np.uint8)
 
 
 def _match_level(
-    level: PyramidLevel, radius: int, coarser: _PatchField | None, rounds: int, backend: Backend
+    backend: Backend, level: SceneLevel, radius: int, coarser: _PatchField | None, rounds: int
 ) -> _PatchField:
     """Find a source for each patch of a level by PatchMatch and voting, starting from `coarser` if given."""
-    stride = radius if coarser else radius // 2
-    state = pixel_states(level.hole, level.usable, radius)
-    active = dilate(level.hole, radius)[::stride, ::stride]
-    nodes = stride * np.indices(active.shape)[::-1].transpose(1, 2, 0)
-    guess = nodes + radius + (coarser.upscale_at(nodes) if coarser else 0)
-    guess = guess.clip(0, np.array(state.shape[::-1]) - 1)
-    start = nearest_sources(state)[1][guess[..., 1], guess[..., 0]]
-    trust = 2**16 * _DEPTH_DECAY ** -np.minimum(level.hole_depth[::stride, ::stride], 4 * radius)
-    warm_up = 0 if coarser else 3
-    jumps = _random_jumps(warm_up + rounds, 1 if coarser else 3) @ (1, state.shape[1])
-
-    scene = upload_scene(backend, level.layers, state, _WEIGHTS)
-    field, trust, jumps = (
-        backend.upload(array.astype(np.int32))
-        for array in (np.where(active, start, -1), np.ceil(trust), jumps)
+    stride, warm_up, width = (
+        (radius, 0, level.state.shape[1]) if coarser else (radius // 2, _WARM_UP, level.state.shape[1])
     )
-    costs = backend.zeros(active.shape, np.int64)
+    shape = tuple(-(-(side - 2 * radius) // stride) for side in level.state.shape)
+    field, trust = _PatchField(backend.empty(shape, np.int32), stride, width), backend.empty(shape, np.int32)
+    nearest = backend.empty(level.state.shape, np.int32)
+    jumps = backend.empty((warm_up + rounds, _JUMP_SETS, _JUMP_RANGES * (1 if coarser else 3)), np.int32)
+    backend[find_sources_in_rows](level.state, nearest)
+    backend[start_field](level, nearest, radius, coarser or field._replace(stride=0), field, trust)
+    backend[draw_jumps](width, jumps)
+    scene = Scene(level.planes, level.state, backend.constant(_WEIGHTS), radius)
+    sources, costs = field.sources, backend.zeros(shape, np.int64)
     for index in range(warm_up + rounds):
         if index >= warm_up:
-            backend[vote_field](scene, field, stride, costs, trust)
-        field, costs = backend[improve_field](scene, field, stride, jumps[index])
-    sources = np.dstack(np.divmod(backend.download(field), state.shape[1])[::-1]) - radius
-    return _PatchField((sources - nodes) * active[..., None], active, stride)
-
-
-def _random_jumps(rounds: int, repeats: int) -> np.ndarray:
-    """Return the random offsets x, y that PatchMatch tries in each round; the same on every call."""
-    reaches = np.repeat(_JUMP_RADII, repeats)[:, None]
-    return np.random.default_rng(0).integers(-reaches, reaches + 1, (rounds, _JUMP_SETS, len(reaches), 2))
-
-
-def _blend_patches(canvas: np.ndarray, where: np.ndarray, matches: _PatchField) -> np.ndarray:
-    """Return canvas with each pixel of `where` cross-faded from the sources of the four nearest patches."""
-    stride, (rows, columns), width = matches.stride, matches.active.shape, where.shape[1]
-    at = np.flatnonzero(where)
-    y, x = np.divmod(at, width)
-    pixels, shifts = canvas.reshape(where.size, -1), matches.shifts @ (1, width)
-    fade = np.exp(-0.5 * (np.arange(stride + 1, dtype=np.float32) / (_FADE * stride)) ** 2)
-    total, summed = np.zeros(len(at), np.float32), np.zeros((len(at), pixels.shape[1]), np.float32)
-    for i in (y // stride, np.minimum(y // stride + 1, rows - 1)):
-        for j in (x // stride, np.minimum(x // stride + 1, columns - 1)):
-            node = i * columns + j
-            weight = fade[abs(y - i * stride)] * fade[abs(x - j * stride)] * matches.active.take(node)
-            summed += weight[:, None] * pixels.take(at + shifts.take(node), axis=0)
-            total += weight
-    result, covered = pixels.copy(), total > 0
-    result[at[covered]] = summed[covered] / total[covered, None]
-    return result.reshape(canvas.shape)
+            backend[vote_field](scene, sources, stride, costs, trust)
+        sources, costs = backend[improve_field](scene, sources, stride, jumps[index])
+    return field._replace(sources=sources)

@@ -1,6 +1,6 @@
 import numpy as np
 
-from tests.kernels.cases.patches import _opposed, _scene
+from tests.kernels.cases.patches import _opposite_scene, _scene
 from vinbatch.kernels.reference.patches import SOURCE
 
 
@@ -30,4 +30,4 @@ def fill_greedily(rng):
     yield _case(rng, _smoothed(_scene(rng, (30, 44), 4, [(16, 0), (16, 16)], missing=0.95)), 3)
     yield _case(rng, _smoothed(_scene(rng, (20, 30), 3, [(32, 0)], missing=0.9)), 3, shortlist=5)
     yield _case(rng, _scene(rng, (20, 40), 8, [(0, 0), (32, 32)], missing=0.9), 6, shortlist=10**6)
-    yield _case(rng, _opposed(rng, 23), 15)
+    yield _case(rng, _opposite_scene(rng, 23), 15)

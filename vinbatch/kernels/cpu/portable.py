@@ -19,7 +19,9 @@ _HELPERS: dict[tuple[str, str], Any] = {}  # by name and sample type, so that ea
 
 
 def _helper(function: Any) -> Any:
-    return njit(**_OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})(function)
+    """Compile a function with Numba, to be inlined into the kernels that call it."""
+    options: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+    return njit(**options)(function)
 
 
 _BUILT_INS = {

@@ -47,6 +47,7 @@ class GpuBackend(Backend):
     """The first visible GPU. Uploads and launches are queued; only downloads wait for them."""
 
     xp = cupy
+    block_pixels = 2**15
 
     def __init__(self, memory_share: float = 1.0) -> None:
         with _translate_errors():
@@ -60,9 +61,11 @@ class GpuBackend(Backend):
         self.picture_budget = _PICTURE_SHARE * limit
 
     def _load(self, function: Callable[..., Any]) -> Any:
+        """Return the CUDA launcher of a kernel, with CUDA's errors turned into DeviceError."""
         return _translate_errors()(super()._load(function))
 
     def _load_portable(self, function: Callable[..., None]) -> Callable[..., None]:
+        """Return a function that launches a portable kernel's CUDA translation."""
         return cuda_launcher(function)
 
     def compile(self) -> None:
@@ -137,6 +140,7 @@ class GpuBackend(Backend):
 
 
 def _pinned_bytes(size: int) -> np.ndarray:
+    """Return a uint8 array in page-locked host memory, from CuPy's pool."""
     return np.frombuffer(cupy.cuda.alloc_pinned_memory(size), np.uint8, size)
 
 

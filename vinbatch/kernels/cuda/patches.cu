@@ -24,7 +24,10 @@ extern "C" __global__ void improve_field(
     int jump_rows, int jump_count, int* improved, long long* costs) {
     extern __shared__ uchar4 patch[];
     const int node = blockIdx.x, i = node / columns, j = node % columns, own = field[node];
-    if (own < 0) return;
+    if (own < 0) {
+        if (threadIdx.x == 0) improved[node] = own, costs[node] = 0;
+        return;
+    }
     const Scene scene{planes, state, weights, layers, width, height, radius};
     scene.load(patch, radius * (width + 1) + stride * (i * width + j));
 

@@ -37,7 +37,7 @@ def improve_field(
 
     Return the new sources and their distances.
     """
-    improved, costs = field.copy(), cupy.zeros(field.shape, np.int64)
+    improved, costs = cupy.empty_like(field), cupy.empty(field.shape, np.int64)
     arguments = *scene_arguments(scene), field, *field.shape, stride, jumps, *jumps.shape, improved, costs
     _MODULE.launch("improve_field", field.size, _WARP, *arguments, shared_bytes=patch_bytes(scene))
     return improved, costs

@@ -27,10 +27,12 @@ def patch_count(side: int) -> int:
 
 
 def _pixel(image: Float3, x: int, y: int) -> float:
+    """Return a pixel of an (H, W, 1) image, repeating its border."""
     return image[clamp(y, 0, image.shape[0] - 1), clamp(x, 0, image.shape[1] - 1), 0]
 
 
 def _gradient(image: Float3, x: int, y: int) -> tuple[float, float]:
+    """Return the x and y central differences of an (H, W, 1) image at a pixel."""
     across = _pixel(image, x + 1, y) - _pixel(image, x - 1, y)
     return across / 2, (_pixel(image, x, y + 1) - _pixel(image, x, y - 1)) / 2
 

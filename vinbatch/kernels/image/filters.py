@@ -2,7 +2,7 @@
 
 from math import floor
 
-from vinbatch.kernels.portable.language import Float1, Float3, clamp, grid, portable
+from vinbatch.kernels.portable.language import Float1, Float2, Float3, clamp, grid, portable
 
 AREA, LINEAR, NEAREST = range(3)
 
@@ -21,13 +21,25 @@ def bilinear(image: Float3, x: float, y: float, channel: int) -> float:
     return upper + (y - top) * (lower - upper)
 
 
+def sample_plane(plane: Float2, x: float, y: float) -> float:
+    """Interpolate an (H, W) plane bilinearly at a position, repeating its border."""
+    x, y = clamp(x, 0.0, plane.shape[1] - 1.0), clamp(y, 0.0, plane.shape[0] - 1.0)
+    left, top = int(x), int(y)
+    right, bottom = min(left + 1, plane.shape[1] - 1), min(top + 1, plane.shape[0] - 1)
+    upper = plane[top, left] + (x - left) * (plane[top, right] - plane[top, left])
+    lower = plane[bottom, left] + (x - left) * (plane[bottom, right] - plane[bottom, left])
+    return upper + (y - top) * (lower - upper)
+
+
 def _cubic_weight(distance: float) -> float:
+    """Return the cubic filter's weight for a sample up to two pixels away."""
     if distance <= 1:
         return ((_CUBIC_SHARPNESS + 2) * distance - (_CUBIC_SHARPNESS + 3)) * distance * distance + 1
     return (((distance - 5) * distance + 8) * distance - 4) * _CUBIC_SHARPNESS
 
 
 def _bicubic(image: Float3, x: float, y: float, channel: int) -> float:
+    """Interpolate one channel of an (H, W, C) image from 4 x 4 pixels, repeating its border."""
     height, width, _ = image.shape
     x, y = clamp(x, -2.0, width + 1.0), clamp(y, -2.0, height + 1.0)
     total = 0.0

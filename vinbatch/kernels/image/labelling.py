@@ -19,6 +19,7 @@ from vinbatch.kernels.portable.language import (
 
 
 def _root(parents: Int1, at: int) -> int:
+    """Follow the parents from a flat pixel index, and return the root of its tree."""
     while parents[at] != at:
         at = parents[at]
     return at

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vinbatch.kernels.portable.language import Byte2, Byte3, Float3, Samples, clamp, grid, portable
+from vinbatch.kernels.portable.language import Byte2, Byte3, Float1, Float3, Samples, clamp, grid, portable
 from vinbatch.media.picture import Picture, PixelLayout
 
 _LARGEST_FLOAT = 3.4028234e38
 _DISPLAY_GAMMA = 2.2  # linear light is raised to the inverse of this for matching
+_CURVE_STEPS = 4096
 
 _Row = tuple[float, float, float, float]
 
@@ -20,6 +21,7 @@ class Planes(NamedTuple):
     first: Samples
     second: Samples
     third: Samples
+    channels: int
     shift_x: int  # log2 of the subsampling of the second and third planes
     shift_y: int
     gain: float  # turns samples into the values of a canvas
@@ -41,7 +43,23 @@ class Colours(NamedTuple):
 def planes_of(picture: Picture, left: int = 0, top: int = 0) -> Planes:
     """Describe an uploaded picture, whose first pixel is at `left`, `top` of its frame, to a kernel."""
     layout, (first, second, third) = picture.layout, picture.planes * (3 // len(picture.planes))
-    return Planes(first, second, third, *layout.chroma_shift, 1 / layout.peak, layout.is_float, left, top)
+    return Planes(
+        first,
+        second,
+        third,
+        layout.channels,
+        *layout.chroma_shift,
+        1 / layout.peak,
+        layout.is_float,
+        left,
+        top,
+    )
+
+
+def canvas_planes(image: Float3) -> Planes:
+    """Describe a contiguous (C, H, W) float32 image with the values of a canvas to a kernel."""
+    first, second, third = (image[channel % len(image)] for channel in range(3))
+    return Planes(first, second, third, len(image), 0, 0, 1.0, True, 0, 0)
 
 
 def colours_of(layout: PixelLayout) -> Colours:
@@ -72,7 +90,7 @@ def read_pixel(planes: Planes, x: int, y: int) -> tuple[float, float, float]:
 
 def _displayed(value: float, linear: bool) -> float:
     """Return a component as a screen would show it, from 0 to 1."""
-    value = clamp(value, 0.0, 1.0)
+    value = min(value, 1.0) if value > 0 else 0.0  # NaN too becomes 0
     return pow(value, 1 / _DISPLAY_GAMMA) if linear else value
 
 
@@ -82,17 +100,29 @@ def luma(one: float, two: float, three: float, colours: Colours) -> float:
     return 255 * _displayed(value, colours.linear)
 
 
-def _light(one: float, two: float, three: float, row: _Row, linear: bool) -> float:
+def _lab_table() -> np.ndarray:
+    """Return the linear light of the 256 sRGB levels, followed by a table of Lab's cube-root curve."""
+    shown, light = np.arange(256) / 255, np.arange(_CURVE_STEPS + 1) / _CURVE_STEPS
+    linear = np.where(shown <= 0.04045, shown / 12.92, ((shown + 0.055) / 1.055) ** 2.4)
+    curve = np.where(light > 0.008856, np.cbrt(light), 7.787 * light + 16 / 116)
+    return np.concatenate([linear, curve]).astype(np.float32)
+
+
+LAB_TABLE = _lab_table()  # the light of each 8-bit sRGB level, and then Lab's curve
+
+
+def _light(one: float, two: float, three: float, row: _Row, linear: bool, table: Float1) -> float:
     """Return one of R, G and B in linear light, taking its displayed value for sRGB."""
-    value = _displayed(row[0] * one + row[1] * two + row[2] * three + row[3], linear)
-    return value / 12.92 if value <= 0.04045 else pow((value + 0.055) / 1.055, 2.4)
+    return table[int(255 * _displayed(row[0] * one + row[1] * two + row[2] * three + row[3], linear) + 0.5)]
 
 
-def _lab_curve(value: float) -> float:
-    return pow(value, 1 / 3) if value > 0.008856 else 7.787 * value + 16 / 116
+def _lab_curve(value: float, table: Float1) -> float:
+    """Look up Lab's cube-root curve for a value from 0 to 1."""
+    return table[256 + min(int(value * _CURVE_STEPS + 0.5), _CURVE_STEPS)]
 
 
 def _components(canvas: Float3, x: int, y: int) -> tuple[float, float, float]:
+    """Return three components of a canvas's pixel; a grey canvas repeats its one."""
     last = canvas.shape[2] - 1
     return canvas[y, x, 0], canvas[y, x, min(1, last)], canvas[y, x, last]
 
@@ -123,17 +153,21 @@ def canvas_to_grey(canvas: Float3, colours: Colours, grey: Byte2) -> None:
         grey[y, x] = int(luma(one, two, three, colours) + 0.5)
 
 
+def lab_at(canvas: Float3, x: int, y: int, colours: Colours, table: Float1) -> tuple[int, int, int]:
+    """Return a pixel of an (H, W, C) canvas in CIE Lab under D65, in OpenCV's 8-bit scaling."""
+    one, two, three = _components(canvas, x, y)
+    red = _light(one, two, three, colours.red, colours.linear, table)
+    green = _light(one, two, three, colours.green, colours.linear, table)
+    blue = _light(one, two, three, colours.blue, colours.linear, table)
+    first = _lab_curve(0.433953 * red + 0.376219 * green + 0.189828 * blue, table)
+    middle = _lab_curve(0.212671 * red + 0.715160 * green + 0.072169 * blue, table)
+    last = _lab_curve(0.017758 * red + 0.109477 * green + 0.872765 * blue, table)
+    a, b = int(500 * (first - middle) + 128.5), int(200 * (middle - last) + 128.5)
+    return clamp(int(2.55 * (116 * middle - 16) + 0.5), 0, 255), clamp(a, 0, 255), clamp(b, 0, 255)
+
+
 @portable
-def canvas_to_lab(canvas: Float3, colours: Colours, lab: Byte3) -> None:
-    """Write an (H, W, C) canvas as (H, W, 3) CIE Lab under D65, in OpenCV's 8-bit scaling."""
+def canvas_to_lab(canvas: Float3, colours: Colours, table: Float1, lab: Byte3) -> None:
+    """Write an (H, W, C) canvas as (H, W, 3) Lab."""
     for y, x in grid(*lab.shape[:2]):
-        one, two, three = _components(canvas, x, y)
-        red = _light(one, two, three, colours.red, colours.linear)
-        green = _light(one, two, three, colours.green, colours.linear)
-        blue = _light(one, two, three, colours.blue, colours.linear)
-        first = _lab_curve((0.412453 * red + 0.357580 * green + 0.180423 * blue) / 0.950456)
-        middle = _lab_curve(0.212671 * red + 0.715160 * green + 0.072169 * blue)
-        last = _lab_curve((0.019334 * red + 0.119193 * green + 0.950227 * blue) / 1.088754)
-        lab[y, x, 0] = clamp(int(2.55 * (116 * middle - 16) + 0.5), 0, 255)
-        lab[y, x, 1] = clamp(int(500 * (first - middle) + 128.5), 0, 255)
-        lab[y, x, 2] = clamp(int(200 * (middle - last) + 128.5), 0, 255)
+        lab[y, x, 0], lab[y, x, 1], lab[y, x, 2] = lab_at(canvas, x, y, colours, table)

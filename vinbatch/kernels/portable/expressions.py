@@ -83,6 +83,7 @@ def exact_python(value: Value) -> str:
 
 
 def _cast(value: Value, wanted: str) -> Value:
+    """Return the expression that casts a number to bool, int or float."""
     return Value(f"{_CASTS[wanted]}({value.python})", f"{wanted}({value.cuda})", wanted)
 
 
@@ -93,11 +94,13 @@ def _common(values: Sequence[Value], least: str = "int") -> list[Value]:
 
 
 def _call(python: str, cuda: str, arguments: Sequence[Value], result: Type) -> Value:
+    """Return a call of a function that has these names in Numba and in CUDA C."""
     listed = [", ".join(texts) for texts in list(zip(*arguments, strict=True))[:2]] or ["", ""]
     return Value(f"{python}({listed[0]})", f"{cuda}({listed[1]})", result)
 
 
 def _join(values: Sequence[Value], python: str, cuda: str, result: Type) -> Value:
+    """Return the values joined by an operator that has these spellings, in brackets."""
     return Value(
         "(" + f" {python} ".join(value.python for value in values) + ")",
         "(" + f" {cuda} ".join(value.cuda for value in values) + ")",
@@ -177,15 +180,19 @@ class Expressions:
         raise KernelSyntaxError(f"`{ast.unparse(node)}` has no value here")
 
     def _on_constant(self, node: ast.Constant) -> Value | Group:
+        """Translate a literal number."""
         return constant(node.value)
 
     def _on_name(self, node: ast.Name) -> Value | Group:
+        """Translate a variable, or a module's constant."""
         return self.variables[node.id] if node.id in self.variables else constant(self.python_object(node))
 
     def _on_tuple(self, node: ast.Tuple) -> Group:
+        """Translate each item of a tuple."""
         return Group([self.any(item) for item in node.elts])
 
     def _on_attribute(self, node: ast.Attribute) -> Value | Group:
+        """Translate a NamedTuple's field, or an array's `shape`."""
         owner = self.any(node.value)
         if isinstance(owner, Group) and node.attr in owner.names:
             field: Value | Group = owner.items[owner.names.index(node.attr)]
@@ -196,6 +203,7 @@ class Expressions:
         raise KernelSyntaxError(f"there is no attribute like `{ast.unparse(node)}`")
 
     def _on_subscript(self, node: ast.Subscript) -> Value | Group:
+        """Translate an item of a tuple, or an element or a view of an array."""
         if isinstance(owner := self.any(node.value), Group):
             return self._on_tuple_index(owner, node.slice)
         python, cuda, left = self.element(node)
@@ -206,6 +214,7 @@ class Expressions:
         return _cast(element, "int") if kind == "int" else element
 
     def _on_tuple_index(self, owner: Group, index: ast.expr) -> Value | Group:
+        """Return the item or the slice of a tuple that a literal index selects."""
         if isinstance(index, ast.Slice):
             start, stop = (ast.literal_eval(bound) if bound else None for bound in (index.lower, index.upper))
             return Group(owner.items[start:stop])
@@ -213,28 +222,36 @@ class Expressions:
         return item
 
     def _on_binop(self, node: ast.BinOp) -> Value:
+        """Translate an arithmetic or bitwise operation."""
         return binary(node.op, self.one(node.left), self.one(node.right))
 
     def _on_unaryop(self, node: ast.UnaryOp) -> Value:
+        """Translate `not`, `~` or a minus sign."""
         if isinstance(node.op, ast.Not):
             value = self.test(node.operand)
             return Value(f"(not {value.python})", f"(!{value.cuda})", "bool")
+        if isinstance(node.op, ast.Invert):
+            value = convert(self.one(node.operand), "int")
+            return Value(f"(~{value.python})", f"(~{value.cuda})", "int")
         if not isinstance(node.op, ast.USub):
             raise KernelSyntaxError(f"there is no operator {type(node.op).__name__}")
         [value] = _common([self.one(node.operand)])
         return Value(f"(-{value.python})", f"(-{value.cuda})", value.type)
 
     def _on_boolop(self, node: ast.BoolOp) -> Value:
+        """Translate `and` or `or`, which always give a bool."""
         signs = ("and", "&&") if isinstance(node.op, ast.And) else ("or", "||")
         return _join([self.test(value) for value in node.values], *signs, "bool")
 
     def _on_compare(self, node: ast.Compare) -> Value:
+        """Translate a comparison, which may be chained."""
         values = [self.one(value) for value in (node.left, *node.comparators)]
         signs = [_OPERATORS[type(operator)] for operator in node.ops]
         tests = [_join(_common(values[n : n + 2]), sign, sign, "bool") for n, sign in enumerate(signs)]
         return tests[0] if len(tests) == 1 else _join(tests, "and", "&&", "bool")
 
     def _on_ifexp(self, node: ast.IfExp) -> Value:
+        """Translate `a if test else b`."""
         test, yes, no = self.test(node.test), self.one(node.body), self.one(node.orelse)
         if yes.type != no.type:
             yes, no = _common([yes, no])
@@ -242,9 +259,12 @@ class Expressions:
         return Value(python, f"({test.cuda} ? {yes.cuda} : {no.cuda})", yes.type)
 
     def _on_call(self, node: ast.Call) -> Value | Group:
+        """Translate a call of a built-in function, a NamedTuple or a helper."""
         if node.keywords:
             raise KernelSyntaxError("arguments are given by position")
         function, arguments = self.python_object(node.func), self.arguments(node.args)
+        if hasattr(function, "_fields"):
+            return Group(arguments, function._fields)
         if function in (int, float):
             return _cast(arguments[0], function.__name__)
         if function is len:

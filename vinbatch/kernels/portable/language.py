@@ -6,7 +6,7 @@ and `pow`, the functions below, and calls of other annotated functions that keep
 
 - `int` has 32 bits and `float` has 32 bits. A variable keeps the type of its first value.
 - Arrays are C-contiguous. Indices are never negative. Fewer indices than axes give a view.
-- A parameter may be a NamedTuple of arrays and numbers. A module's numbers and tuples are constants.
+- A parameter or a result may be a tuple or a NamedTuple. A module's numbers and tuples are constants.
 
 The definitions here say what each function means, and let a kernel run as plain Python in a debugger.
 """
@@ -15,7 +15,7 @@ import itertools
 from collections.abc import Callable, Iterable
 from typing import Annotated, Any, NamedTuple, TypeAlias, TypeVar
 
-Function = TypeVar("Function", bound=Callable[..., None])
+Function = TypeVar("Function", bound=Callable[..., Any])
 Number = TypeVar("Number", int, float)
 
 
@@ -53,6 +53,16 @@ def portable(function: Function) -> Function:
     """Decorator that marks a kernel. Run it as `backend[function](...)`."""
     PORTABLE_KERNELS.append(function)
     return function
+
+
+def vectorised_in(module: str) -> Callable[[Function], Function]:
+    """Decorator for a helper of which `module` has a faster Numba version, of the same name and results."""
+
+    def mark(function: Function) -> Function:
+        function.__dict__["numba_module"] = module
+        return function
+
+    return mark
 
 
 def grid(*sizes: int) -> Iterable[Any]:

@@ -86,10 +86,12 @@ def translate(kernel: Callable[..., None], sample: str = SAMPLE_TYPES[0]) -> Tra
 
 @functools.cache
 def _helper(function: Callable[..., Any], sample: str) -> "_Function":
+    """Translate a function that kernels call, once for each sample type."""
     return _Function(function, sample, is_kernel=False)
 
 
 def _parameters(function: Callable[..., Any], sample: str) -> dict[str, Value | Group]:
+    """Return the typed variable, or group of variables, of each of a function's parameters."""
     names = function.__code__.co_varnames[: function.__code__.co_argcount]
     return {name: _declared(name, function.__annotations__[name], sample) for name in names}
 
@@ -110,10 +112,12 @@ def _declared(name: str, annotation: Any, sample: str) -> Value | Group:
 
 
 def _variable(name: str, kind: Type) -> Value:
+    """Return a variable of this type, with its name in both translations."""
     return Value(f"{name}_", f"{name}_", kind)  # the suffix avoids the keywords and built-ins of both
 
 
 def _c_type(kind: Type) -> str:
+    """Return the C++ spelling of a number's or an array's type."""
     return f"Array<{_C_TYPES[kind.dtype]}, {kind.ndim}>" if isinstance(kind, ArrayType) else kind
 
 
@@ -160,11 +164,14 @@ class _Function:
         """Put the signature and the declarations of the variables around the translated body."""
         names = ", ".join(value.python for value in self.parameters)
         self.python[:0] = [*([] if is_kernel else ["@helper"]), f"def {self.name}({names}):"]
+        if module := getattr(self._function, "numba_module", None):
+            self.python = [f"from {module} import {self._function.__name__} as {self.name}"]
         head = list(self._kernel_head() if is_kernel else self._helper_head())
         declarations = [f"    {_c_type(value.type)} {value.cuda}{{}};" for value in self._locals.values()]
         self.cuda = [*head, *declarations, *self.cuda, "}", ""]
 
     def _helper_head(self) -> Iterator[str]:
+        """Yield the CUDA C lines that open a device function, after the struct of its results."""
         result = _c_type(self.results[0].type) if self.results else "void"
         if len(self.results) > 1:
             fields = " ".join(f"{_c_type(value.type)} {value.cuda};" for value in self.results)
@@ -174,6 +181,7 @@ class _Function:
         yield f"__device__ __forceinline__ {result} {self.name}({listed}) {{"
 
     def _kernel_head(self) -> Iterator[str]:
+        """Yield the CUDA C lines that open a kernel, which takes each array as a pointer and its sizes."""
         listed, arrays = [], []
         for _, name, kind in self.parameters:
             if isinstance(kind, ArrayType):
@@ -187,11 +195,13 @@ class _Function:
         yield from arrays
 
     def _emit(self, python: str | None, cuda: str | None) -> None:
+        """Append a line to each translation that is given one, at the current indentation."""
         for lines, line in ((self.python, python), (self.cuda, cuda)):
             if line:
                 lines.append("    " * self._depth + line)
 
     def _block(self, statements: Sequence[ast.stmt]) -> None:
+        """Translate statements, and add the file and line to an error in one."""
         for node in statements:
             try:
                 handler = getattr(self, f"_on_{type(node).__name__.lower()}", None)
@@ -205,6 +215,7 @@ class _Function:
                 raise
 
     def _nested(self, statements: Sequence[ast.stmt], levels: int = 1) -> None:
+        """Translate the indented body of a branch or a loop, and close its brace."""
         self._depth += levels
         self._block(statements)
         self._depth -= levels
@@ -226,7 +237,8 @@ class _Function:
         name = f"result{len(self.cuda)}"
         self._emit(f"{name} = {python}", f"const auto {name} = {cuda};")
         results = enumerate(helper.results)
-        return Group([Value(f"{name}[{n}]", f"{name}.{item.cuda}", item.type) for n, item in results])
+        items = [Value(f"{name}[{n}]", f"{name}.{item.cuda}", item.type) for n, item in results]
+        return Group(items, getattr(function.__annotations__["return"], "_fields", ()))
 
     def _local(self, name: str, kind: Type) -> Value:
         """Return a variable, declaring it if it is new."""
@@ -238,6 +250,7 @@ class _Function:
         return self._expressions.one(ast.Name(name))
 
     def _store(self, target: ast.expr, value: Value) -> None:
+        """Emit the assignment of a value to a variable or an array element."""
         if isinstance(target, ast.Name):
             python, cuda, kind = self._local(target.id, value.type)
         elif isinstance(target, ast.Subscript):
@@ -251,12 +264,20 @@ class _Function:
         self._emit(f"{python} = {exact_python(value)}", f"{cuda} = {value.cuda};")
 
     def _on_assign(self, node: ast.Assign) -> None:
-        values = flatten([self._expressions.any(node.value)])
+        """Translate an assignment, which may unpack a tuple or keep a NamedTuple whole."""
+        whole = self._expressions.any(node.value)
+        if isinstance(whole, Group) and whole.names and isinstance(name := node.targets[0], ast.Name):
+            fields = [ast.Name(f"{name.id}__{field}") for field in whole.names]
+            for field, value in zip(fields, whole.items, strict=True):
+                self._store(field, value)
+            self._variables[name.id] = Group(list(map(self._expressions.one, fields)), whole.names)
+            return
+        values = flatten([whole])
         if len(values) > 1 or len(node.targets) > 1:  # work out every value before anything is changed
             for index, value in enumerate(values):
-                name = f"value{len(self.cuda)}"
-                self._emit(f"{name} = {value.python}", f"const auto {name} = {value.cuda};")
-                values[index] = Value(name, name, value.type)
+                copy = f"value{len(self.cuda)}"
+                self._emit(f"{copy} = {value.python}", f"const auto {copy} = {value.cuda};")
+                values[index] = Value(copy, copy, value.type)
         for target in node.targets:
             targets = target.elts if isinstance(target, ast.Tuple) else [target]
             if len(targets) != len(values):
@@ -266,14 +287,17 @@ class _Function:
                     self._store(item, value)
 
     def _on_augassign(self, node: ast.AugAssign) -> None:
+        """Translate `+=` and its like."""
         one = self._expressions.one
         self._store(node.target, binary(node.op, one(node.target), one(node.value)))
 
     def _on_expr(self, node: ast.Expr) -> None:
+        """Translate a call whose result is not used."""
         call = self._expressions.one(node.value)
         self._emit(call.python, f"{call.cuda};")
 
     def _on_return(self, node: ast.Return) -> None:
+        """Translate `return`, converting the values to the declared types."""
         given = self._expressions.arguments([node.value] if node.value else [])
         values = [convert(value, result.type) for value, result in zip(given, self.results, strict=True)]
         cuda = ", ".join(value.cuda for value in values)
@@ -283,12 +307,15 @@ class _Function:
         )
 
     def _on_continue(self, _: ast.Continue) -> None:
+        """Translate `continue`."""
         self._emit("continue", "continue;")
 
     def _on_break(self, _: ast.Break) -> None:
+        """Translate `break`."""
         self._emit("break", "break;")
 
     def _on_if(self, node: ast.If) -> None:
+        """Translate `if` and its `else`."""
         test = self._expressions.test(node.test)
         self._emit(f"if {test.python}:", f"if ({test.cuda}) {{")
         self._nested(node.body)
@@ -297,6 +324,7 @@ class _Function:
             self._nested(node.orelse)
 
     def _on_while(self, node: ast.While) -> None:
+        """Translate a `while` loop."""
         test = self._expressions.test(node.test)
         self._emit(f"while {test.python}:", f"while ({test.cuda}) {{")
         self._nested(node.body)
@@ -309,6 +337,7 @@ class _Function:
         return self._expressions.python_object(node.iter.func), arguments
 
     def _on_for(self, node: ast.For) -> None:
+        """Translate a loop over `range`, or one over `threads` with a barrier on each side."""
         kind, arguments = self._loop_header(node)
         if kind is threads:
             self._emit(None, "__syncthreads();")
@@ -330,6 +359,7 @@ class _Function:
             raise KernelSyntaxError("a loop runs over `range`, without a step, or over `threads`")
 
     def _outer_loop(self, body: Sequence[ast.stmt]) -> None:
+        """Translate a kernel's body, its one loop over `grid` or `blocks`, and note the launch's size."""
         loop = body[0]
         if len(body) > 1 or not isinstance(loop, ast.For) or self._loop_header(loop)[0] not in (grid, blocks):
             raise KernelSyntaxError(f"the body of {self.name} must be one loop over `grid` or `blocks`")

@@ -10,4 +10,4 @@ from vinbatch.masks.tracker.shot import follow
 __all__ = ["VERSION", "follow"]
 
 # Part of the key of stored masks: raise it when the same input would give other masks.
-VERSION = 1
+VERSION = 2

@@ -13,12 +13,11 @@ from vinbatch.imaging.regions import bounding_rect, dilate, image_rect
 from vinbatch.imaging.resize import downscale, downscale_factor, max_pool
 from vinbatch.imaging.warping import pixel_grid, sample_points
 from vinbatch.job.geometry import Rect
-from vinbatch.kernels.reference.tracing import PATCH
+from vinbatch.kernels.table import CPU
 from vinbatch.media.window import FrameCache
 from vinbatch.methods.base import Clip
 from vinbatch.methods.compositing import SourceFrame, cache_proxies
-from vinbatch.motion.blocks import CELL, mark_hole, match_cells
-from vinbatch.motion.dense import dense_flow
+from vinbatch.motion.blocks import CELL, COMPARED, PATCH, mark_hole, match_cells
 
 # In cells: how far a hole disturbs dense flow, and how far from it blocks are matched exactly.
 _DISTURBED = 2
@@ -69,12 +68,12 @@ class MotionVectors:
         )
         either = max_pool(holes[0] | holes[1], CELL)
         unreliable, near = dilate(either, _DISTURBED), dilate(either, _MATCHED)
-        dense = downscale(dense_flow(greys[0], greys[1], rough=True), CELL)
+        dense = downscale(CPU.image.dense_flow([(greys[0], greys[1])], rough=True)[0], CELL)
         guess = dense if unreliable.all() else interpolate_vectors(dense, unreliable)
         first, second = map(mark_hole, greys, holes)
         matches = match_cells(first, second, guess, near, self._clip.backend)
-        lost = unreliable & (matches.compared < PATCH**2 / 2)
-        field = interpolate_vectors(np.ascontiguousarray(matches.flow.transpose(1, 2, 0)), lost)
+        lost = unreliable & (matches[..., COMPARED] < PATCH**2 / 2)
+        field = interpolate_vectors(np.ascontiguousarray(matches[..., :2]), lost)
         return interpolate_vectors(cv2.medianBlur(field, 5), lost) * self._factor
 
 

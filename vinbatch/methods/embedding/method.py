@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import ClassVar
 
 import cv2
 import numpy as np
@@ -121,6 +122,8 @@ def _nearest_pixels(clip: Clip, lab: np.ndarray, hole: np.ndarray) -> tuple[np.n
 
 class Embedding(Method):
     """Estimates each patch as a combination of its nearest neighbours in nearby frames (Ebdelli 2014)."""
+
+    version: ClassVar[int] = 2
 
     patch_size: PatchSize = 17
     search: int = Field(2, ge=0, le=16, description="Pixels searched round the motion-compensated place.")

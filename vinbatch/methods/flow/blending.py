@@ -1,212 +1,252 @@
 """Blending candidates by how well they fit the ring, in the gradient domain (Pérez et al. 2003)."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from math import sqrt
+from typing import NamedTuple
 
-import cv2
 import numpy as np
 
-from vinbatch.imaging.poisson import PoissonSolver, divergence, edge_minimum, forward_differences
-from vinbatch.imaging.resize import downscale_planes, max_pool_exact, repeat_pixels
-from vinbatch.kernels.table import Backend
-from vinbatch.methods.flow.atlas import HoleAtlas
-from vinbatch.methods.flow.candidates import FillCandidate
+from vinbatch.imaging.multigrid import MIN_DATA_WEIGHT, System, new_system, solve
+from vinbatch.kernels.portable.language import Float3, Float4, Int1, atomic_add, clamp, grid, portable
+from vinbatch.kernels.table import Backend, DeviceArray
+from vinbatch.methods.flow.atlas import HOLE, OUTSIDE, RING, Atlas
+from vinbatch.methods.flow.sampling import Candidates, kind_of
+from vinbatch.methods.flow.tracing import Sources
+from vinbatch.methods.flow.weights import Blend, upsample
 
-_GRIP = 0.6  # the higher, the less far along the ring a mismatch is felt
-_UNCHECKED = 0.02  # weight of the assumption that a candidate is half as wrong as a flat fill
-
-_DIMMING = 0.2  # a ring that lacks this share of its light may be in shadow, and one that lacks twice that is
-_BLACK = 0.02  # keeps noise in the dark from counting as a large share
-_WINDOW = 5, 5  # at half the working size; over this, the errors of a misplaced texture cancel
-_SEAM_HOLD = np.float32(4e-4)
-
-LEVEL = 1 / 255
-_TINY = np.float32(1e-12)
-_LEAST_ERROR = 2 * LEVEL**2  # smaller mismatches are not told apart
-_POWER = 1.2  # how strongly the better fit is preferred
-_CAUTION = 0.4  # how much a doubtful blend is flattened
-_DETAIL = 0.2  # how much of the best candidate's finest detail is then put back
+_DETAIL = 0.2  # share of the best candidate's finest detail that is put back into a flattened blend
 _DETAIL_LIMIT = 2.0  # times the slopes of the ring, so that no outline of a faded shape comes back
 _GUESSWORK = 0.6  # the contrast left to synthesis in narrow holes, where a smooth fill is as near
 _LEVEL_HOLD = 1e-4  # how firmly the candidates' own brightness is kept far from the ring
-_EDGE = 5 * LEVEL  # the slope, per working pixel, that is held half as firmly as a flat
-_SHADOW_REACH = 4  # working pixels over which a shadow on the ring fades, where the blend is sure
-_LOOSE_LINK = np.float32(0.05)  # ties pixels that no candidate covers
+_EDGE = 5 / 255  # the slope, per working pixel, that is held half as firmly as a flat
+_LOOSE_LINK = 0.05  # ties pixels that no candidate covers
+_MID_GREY = 0.5  # where those start
 
 
-def mismatches(
-    sheet: HoleAtlas, known: np.ndarray, candidates: Sequence[FillCandidate], backend: Backend
-) -> list[np.ndarray]:
-    """Return the squared slopes of the ring, then of each candidate's error there, spread inwards."""
-    tallies = [_tally(sheet, known, sheet.ring)]
-    tallies += [_tally(sheet, each.values - known, sheet.ring & (each.weight > 0)) for each in candidates]
-    load = np.concatenate(tallies)
-    spread = PoissonSolver(backend, max_pool_exact(sheet.domain, 2 * sheet.scale), load[1]).solve(load)
-    sums, counts = np.maximum(spread[::2], 0), np.maximum(spread[1::2], 0)
-    errors = (sums[1:] + _UNCHECKED * sums[0] / 2) / (counts[1:] + _UNCHECKED)
-    return [cv2.resize(error, sheet.shape[::-1]) for error in (sums[0], *errors)]
+class _Target(NamedTuple):
+    """What the gradient-domain solve starts from and aims at."""
+
+    image: Float3  # (C, H, W) the blend in the hole, and the picture without its shadows on the ring
+    slopes: Float4  # (2, C, H, W) the x and y differences that are wanted
+    lost: Float4  # the same less those of the best candidate
+    steepness: Float3  # (2, h, w) their mean square
+    links: Float3  # (2, h, w) how firmly they are held
 
 
-def _tally(sheet: HoleAtlas, image: np.ndarray, where: np.ndarray) -> np.ndarray:
-    """Return the weighted sum of an image's squared slopes, and the weight, at half the working size."""
-    weights = edge_minimum(~max_pool_exact(~where, sheet.scale)) * (_GRIP / np.maximum(sheet.distance, 1))
-    squares = np.square(forward_differences(downscale_planes(image, sheet.scale))).mean(axis=1) * weights
-    return downscale_planes(np.stack([squares[0] + squares[1], weights[0] + weights[1]]), 2)
+def _shadow_at(shadow: Float3, channel: int, x: int, y: int, scale: int) -> float:
+    """Interpolate the half-size shadow at a pixel of the atlas; 0 if there is no shadow."""
+    return upsample(shadow[channel], (x + 0.5) / scale, (y + 0.5) / scale) if len(shadow) else 0.0
 
 
-def shadow_on_ring(
-    sheet: HoleAtlas,
-    known: np.ndarray,
-    blend: np.ndarray,
-    seams: np.ndarray,
-    covered: np.ndarray,
+def _slopes(
+    blend: Blend,
+    candidates: Candidates,
+    steps: Sources,
+    axis: int,
+    channel: int,
+    x: int,
+    y: int,
+    column: int,
+    row: int,
+    crossing: bool,
+) -> tuple[float, float]:
+    """Return the candidates' mean difference to the next pixel, and a mean that favours the best
+    candidate.
+    """
+    next_column, next_row = column + (crossing and axis == 0), row + (crossing and axis == 1)
+    total = summed = sharp_total = sharp = 0.0
+    for index in range(len(blend.shares)):
+        share = min(blend.shares[index, row, column], blend.shares[index, next_row, next_column])
+        if share > 0:
+            source, values = steps.steps[kind_of(candidates, index)], candidates.values[index, channel]
+            if crossing and source[row, column] != source[next_row, next_column]:
+                slope = candidates.seams[index, axis, channel, y, x]
+            else:
+                slope = values[y + axis, x + 1 - axis] - values[y, x]
+            total, summed = total + share, summed + share * slope
+            share = share * share * share * share
+            sharp_total, sharp = sharp_total + share, sharp + share * slope
+    return summed / (total + 1e-12), sharp / (sharp_total + 1e-12)
+
+
+@portable
+def mix_candidates(
+    atlas: Atlas,
+    known: Float3,
+    shadow: Float3,
+    sources: Sources,
+    candidates: Candidates,
+    blend: Blend,
+    cautious: bool,
+    target: _Target,
+) -> None:
+    """Write the image to start from and the slopes to aim at. If `cautious`, doubtful ones are flattened."""
+    for row, column in grid(*atlas.owners.shape):
+        target.steepness[0, row, column] = target.steepness[1, row, column] = 0
+        if atlas.owners[row, column] < 0:
+            continue
+        scale, contrast, channels = atlas.tiles.scale, 1.0, len(known)
+        height, width = atlas.state.shape
+        if cautious:
+            guessed = (1 - blend.real[row, column]) * atlas.narrow[row >> 2, column >> 2]
+            contrast = blend.kept[row, column] * (1 - (1 - _GUESSWORK) * guessed)
+        for y in range(row * scale, (row + 1) * scale):
+            for x in range(column * scale, (column + 1) * scale):
+                state = atlas.state[y, x]
+                for channel in range(channels if state != OUTSIDE else 0):
+                    value = known[channel, y, x] - _shadow_at(shadow, channel, x, y, scale)
+                    if state == HOLE:
+                        value = 0.0 if blend.covered[row, column] else _MID_GREY
+                        for index in range(len(blend.shares)):
+                            if blend.shares[index, row, column] > 0:
+                                value += (
+                                    blend.shares[index, row, column] * candidates.values[index, channel, y, x]
+                                )
+                    target.image[channel, y, x] = value
+                for axis in range(2 if state != OUTSIDE else 0):
+                    if (
+                        y + axis == height
+                        or x + 1 - axis == width
+                        or atlas.state[y + axis, x + 1 - axis] < RING
+                    ):
+                        continue
+                    crossing = (y + 1 == (row + 1) * scale) if axis else (x + 1 == (column + 1) * scale)
+                    for channel in range(channels):
+                        mean, sharp = _slopes(
+                            blend, candidates, sources, axis, channel, x, y, column, row, crossing
+                        )
+                        mean *= contrast
+                        target.slopes[axis, channel, y, x], target.lost[axis, channel, y, x] = (
+                            mean,
+                            mean - sharp,
+                        )
+                        target.steepness[axis, row, column] += mean * mean / channels
+
+
+@portable
+def weigh_links(atlas: Atlas, target: _Target) -> None:
+    """Write how firmly each slope is held: in narrow holes, steep ones take up the misfit."""
+    for axis, y, x in grid(*target.links.shape):
+        if atlas.owners[y, x] < 0 or atlas.distance[y, x] > 1:
+            continue
+        total, steepness = 0.0, target.steepness[axis]
+        for row in range(max(y - 2, 0), min(y + 3, len(steepness)) if atlas.narrow[y >> 2, x >> 2] else 0):
+            for column in range(max(x - 2, 0), min(x + 3, steepness.shape[1])):
+                total += steepness[row, column]
+        target.links[axis, y, x] = 1 / (1 + total / (25 * _EDGE * _EDGE))
+
+
+@portable
+def set_up_poisson(atlas: Atlas, blend: Blend, target: _Target, system: System) -> None:
+    """Write the equation for what the hole's pixels must gain to meet the ring and have the wanted slopes."""
+    for row, column in grid(*atlas.owners.shape):
+        scale, weights, rhs, image = atlas.tiles.scale, system.weights[0], system.rhs[0], target.image
+        for y in range(row * scale, (row + 1) * scale):
+            for x in range(column * scale, (column + 1) * scale):
+                weights[0, y, x] = weights[1, y, x] = weights[2, y, x] = 0
+                for channel in range(len(image)):
+                    rhs[channel, y, x] = system.values[0, channel, y, x] = 0
+                if atlas.state[y, x] != HOLE:
+                    continue
+                data = MIN_DATA_WEIGHT + blend.covered[row, column] * _LEVEL_HOLD / (scale * scale)
+                for side in range(4):  # right, down, left, up
+                    axis, sign = side & 1, 1 - (side & 2)
+                    at, line = x + sign * (1 - axis), y + sign * axis
+                    if (
+                        not (0 <= at < image.shape[2] and 0 <= line < image.shape[1])
+                        or atlas.state[line, at] < RING
+                    ):
+                        continue
+                    beside = column + (at >= (column + 1) * scale) - (at < column * scale)
+                    below = row + (line >= (row + 1) * scale) - (line < row * scale)
+                    link = target.links[axis, min(row, below), min(column, beside)]
+                    link *= (
+                        1.0 if blend.covered[row, column] and blend.covered[below, beside] else _LOOSE_LINK
+                    )
+                    if atlas.state[line, at] == RING:
+                        data += link
+                    elif sign > 0:
+                        weights[1 + axis, y, x] = link
+                    for channel in range(len(image)):
+                        wanted = sign * target.slopes[axis, channel, min(y, line), min(x, at)]
+                        rhs[channel, y, x] += link * (
+                            image[channel, line, at] - image[channel, y, x] - wanted
+                        )
+                weights[0, y, x] = data
+
+
+def _divergence(atlas: Atlas, field: Float4, channel: int, x: int, y: int) -> float:
+    """Return the divergence of x and y differences at a pixel, leaving out edges that leave hole and ring."""
+    total = 0.0
+    if x + 1 < atlas.state.shape[1] and atlas.state[y, x + 1] >= RING:
+        total += field[0, channel, y, x]
+    if y + 1 < atlas.state.shape[0] and atlas.state[y + 1, x] >= RING:
+        total += field[1, channel, y, x]
+    if x > 0 and atlas.state[y, x - 1] >= RING:
+        total -= field[0, channel, y, x - 1]
+    if y > 0 and atlas.state[y - 1, x] >= RING:
+        total -= field[1, channel, y - 1, x]
+    return total
+
+
+@portable
+def finish_blend(
+    atlas: Atlas,
+    known: Float3,
+    shadow: Float3,
+    blend: Blend,
+    gained: Float3,
+    cautious: bool,
+    target: _Target,
+    recovered: Int1,
+) -> None:
+    """Turn `target.image` into the result, and count the hole pixels that other frames mostly gave."""
+    for row, column in grid(*atlas.owners.shape):
+        scale, count = atlas.tiles.scale, 0
+        for y in range(row * scale, (row + 1) * scale):
+            for x in range(column * scale, (column + 1) * scale):
+                count += atlas.state[y, x] == HOLE
+                for channel in range(len(known)):
+                    value = known[channel, y, x]
+                    if atlas.state[y, x] == HOLE:
+                        value = (
+                            target.image[channel, y, x]
+                            + gained[channel, y, x]
+                            + _shadow_at(shadow, channel, x, y, scale)
+                        )
+                        limit = _DETAIL_LIMIT * sqrt(blend.texture[row, column]) if cautious else 0.0
+                        value += _DETAIL * clamp(
+                            _divergence(atlas, target.lost, channel, x, y), -limit, limit
+                        )
+                    target.image[channel, y, x] = value
+        if count and blend.real[row, column] * blend.kept[row, column] > 0.5:
+            atomic_add(recovered, row % len(recovered), count)
+
+
+def integrate(
     backend: Backend,
-) -> np.ndarray | None:
-    """Return what shadows add to the `known` ring, if there are any and the hole is deep enough to stain.
+    atlas: Atlas,
+    known: DeviceArray,
+    sources: Sources,
+    candidates: Candidates,
+    blend: Blend,
+    shadow: DeviceArray,
+    *,
+    cautious: bool,
+    cycles: int,
+) -> tuple[DeviceArray, DeviceArray]:
+    """Return the (C, H, W) image that meets the ring and comes closest to the candidates' slopes.
 
-    `seams` are the slopes of the `blend` that no candidate has. With those closed, the blend says what
-    the ring should show where it is `covered`, but for flicker, which is taken to be the median error.
+    If `cautious`, doubtful shapes are faded, and the texture stays as fine as one sample's. Otherwise the
+    result has full contrast, and is fit to be carried on to other frames. The second result is an int32
+    array whose sum is the number of recovered pixels.
     """
-    factor, where = 2 * sheet.scale, sheet.ring & covered
-    share = downscale_planes(where.astype(np.float32), factor)
-    domain, on_ring = max_pool_exact(sheet.domain, factor), share > 0
-    if not on_ring.any() or on_ring.sum() > domain.sum() / 2:
-        return None
-    load = downscale_planes(divergence(seams * edge_minimum(covered)[:, None]), factor) * factor**2
-    offset = PoissonSolver(backend, domain, np.full(domain.shape, _SEAM_HOLD)).solve(load)
-    error = downscale_planes((known - blend) * where, factor) / np.maximum(share, 1e-3)
-    offset += np.median((error - offset)[:, on_ring], axis=1)[:, None, None]
-    lacking = cv2.blur((offset[0] - error[0]) * share, _WINDOW)
-    light = cv2.blur(downscale_planes((known[0] + np.float32(_BLACK)) * where, factor), _WINDOW) + lacking
-    shaded = np.clip(lacking / np.maximum(light, 1e-6) / _DIMMING - 1, 0, 1) * on_ring
-    if not shaded.any():
-        return None
-    expected = blend + np.stack([cv2.resize(plane, sheet.shape[::-1]) for plane in offset])
-    return (known - expected) * (repeat_pixels(shaded, factor) * where)
-
-
-class CandidateBlend:
-    """The candidates for one sheet, weighed against the `known` picture on its ring.
-
-    A hole that is `moving` hides an object, which may cast a shadow. One that stands still is a logo.
-    """
-
-    def __init__(
-        self,
-        sheet: HoleAtlas,
-        known: np.ndarray,
-        candidates: Sequence[FillCandidate],
-        backend: Backend,
-        *,
-        moving: bool = False,
-    ) -> None:
-        self._moving = moving
-        self.sheet, self._known, self._candidates, self._backend = sheet, known, candidates, backend
-        self.texture, *self.errors = mismatches(sheet, known, candidates, backend)
-        weights = [
-            candidate.weight * cv2.pow(_LEAST_ERROR / (error + _LEAST_ERROR), _POWER)
-            for candidate, error in zip(candidates, self.errors, strict=True)
-        ]
-        total = sum(weights, np.zeros(sheet.shape, np.float32))
-        self.covered = total > 0
-        self.shares = [weight / (total + _TINY) for weight in weights]
-
-    def real(self) -> np.ndarray:
-        return self.mean([candidate.real for candidate in self._candidates])
-
-    def age(self) -> np.ndarray:
-        return self.mean([candidate.age for candidate in self._candidates])
-
-    def recovered(self) -> np.ndarray:
-        """Return the hole pixels that are mostly made of what other frames show."""
-        return (self.real() * self.kept > 0.5) & self.sheet.hole
-
-    def grain_shares(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return how much of the blend's grain is frozen, and what share of moving grain it has.
-
-        A sample from `n` frames away serves `n` frames, and averaging samples weakens their grain.
-        """
-        moving = [1 / np.maximum(candidate.age, 1, dtype=np.float32) for candidate in self._candidates]
-        share = self.mean(moving)
-        averaged = self.mean([one * other for one, other in zip(self.shares, moving, strict=True)])
-        return 1 - share, (share + averaged) / 2  # the finest detail is partly a single sample's
-
-    def mean(self, images: Sequence[np.ndarray | float]) -> np.ndarray:
-        """Return the weighted mean of one (H, W) image for each candidate."""
-        parts = (share * image for share, image in zip(self.shares, images, strict=True))
-        return sum(parts, np.zeros(self.sheet.shape, np.float32))
-
-    @cached_property
-    def kept(self) -> np.ndarray:
-        """The share of the blend's contrast that its fit to the ring justifies."""
-        error = self.mean([share * error for share, error in zip(self.shares, self.errors, strict=True)])
-        return 1 / (1 + _CAUTION * error / (self.texture + _LEAST_ERROR))
-
-    def plain(self) -> np.ndarray:
-        """Return the blend at full contrast, fit to be carried on to other frames."""
-        return self._integrate(self._blended)
-
-    def cautious(self) -> np.ndarray:
-        """Return the blend with doubtful shapes faded, and as fine a texture as one sample has."""
-        blended = sharp = self._blended
-        if len(self.shares) > 1:
-            sharp = self._slopes([np.square(np.square(share)) for share in self.shares])
-        real = self.real()
-        slopes = blended * (self.kept * (1 - (1 - _GUESSWORK) * (1 - real) * self.sheet.narrow))
-        limit = _DETAIL_LIMIT * np.sqrt(self.texture)
-        detail = np.clip(divergence(slopes - sharp), -limit, limit)
-        return self._integrate(slopes) + detail * (self.sheet.hole * np.float32(_DETAIL))
-
-    @cached_property
-    def _blended(self) -> np.ndarray:
-        return self._slopes(self.shares)
-
-    @cached_property
-    def _shadow(self) -> np.ndarray | None:
-        if not self._moving or self.sheet.narrow.all():
-            return None
-        seams = forward_differences(self._blend) - self._blended
-        return shadow_on_ring(self.sheet, self._known, self._blend, seams, self.covered, self._backend)
-
-    @cached_property
-    def _blend(self) -> np.ndarray:
-        parts = (
-            candidate.values * share for candidate, share in zip(self._candidates, self.shares, strict=True)
-        )
-        return sum(parts, np.zeros_like(self._known))
-
-    def _slopes(self, weights: Sequence[np.ndarray]) -> np.ndarray:
-        links = [edge_minimum(weight) for weight in weights]
-        total = sum(links, _TINY)
-        slopes = np.zeros((2, *self._known.shape), np.float32)
-        for candidate, link in zip(self._candidates, links, strict=True):
-            slopes += candidate.slopes * (link / total)[:, None]
-        return slopes
-
-    def _gradient_weights(self, slopes: np.ndarray) -> np.ndarray:
-        """Return how firmly each slope is held: in narrow holes, steep ones take up the misfit."""
-        scale = self.sheet.scale
-        squares = np.einsum("achw,achw->ahw", slopes, slopes)
-        steepness = np.stack([cv2.blur(plane, (4 * scale + 1,) * 2) for plane in squares])
-        return 1 / (1 + steepness * (self.sheet.narrow * np.float32(scale**2 / _EDGE**2 / slopes.shape[1])))
-
-    def _integrate(self, slopes: np.ndarray) -> np.ndarray:
-        """Return the image that meets the ring and comes closest to having these slopes."""
-        sheet = self.sheet
-        image = self._known + self._blend * sheet.hole
-        if (bare := sheet.hole & ~self.covered).any() and sheet.ring.any():
-            # The solver removes most of an error, not all, so it must not start from black.
-            image[:, bare] = self._known[:, sheet.ring].mean(axis=1, keepdims=True)
-        links = edge_minimum(np.where(self.covered, np.float32(1), _LOOSE_LINK) * sheet.domain)
-        if (sheet.narrow & sheet.hole).any():
-            links *= self._gradient_weights(slopes)
-        ground = divergence(links * forward_differences(sheet.ring.astype(np.float32)))
-        ground += self.covered * np.float32(_LEVEL_HOLD / sheet.scale**2)
-        load = divergence((forward_differences(image) - slopes) * links[:, None])
-        if self._shadow is not None:
-            # The shadow's pull is taken off the solve, and put back as one that soon dies away.
-            pull = divergence(forward_differences(self._shadow) * links[:, None])
-            decay = self.real() * cv2.pow(self.kept, 8) / np.float32(_SHADOW_REACH * sheet.scale) ** 2
-            image += PoissonSolver(self._backend, sheet.hole, ground + decay, links).solve(pull)
-            load -= pull
-        return image + PoissonSolver(self._backend, sheet.hole, ground, links).solve(load)
+    slopes, lost = (backend.empty((2, *known.shape), np.float32) for _ in range(2))
+    steepness, links = (backend.empty((2, *atlas.owners.shape), np.float32) for _ in range(2))
+    target = _Target(backend.empty(known.shape, np.float32), slopes, lost, steepness, links)
+    system, recovered = new_system(backend, 1, len(known), atlas.state.shape), backend.zeros(32, np.int32)
+    backend[mix_candidates](atlas, known, shadow, sources, candidates, blend, cautious, target)
+    backend[weigh_links](atlas, target)
+    backend[set_up_poisson](atlas, blend, target, system)
+    solve(backend, system, cycles=cycles)
+    backend[finish_blend](atlas, known, shadow, blend, system.values[0], cautious, target, recovered)
+    return target.image, recovered

@@ -1,267 +1,258 @@
-"""Optical flow between consecutive frames, measured around their holes and completed inside them."""
+"""Optical flow from each frame to its two neighbours, measured around its holes and completed inside them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import deque
+from math import log
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 
-from vinbatch.imaging.poisson import harmonic_fill
-from vinbatch.imaging.regions import (
-    bounding_rect,
-    dilate,
-    downscale_rect,
-    merge_rects,
-    scale_rect,
-    uncrop_rect,
-)
-from vinbatch.imaging.resize import downscale_factor, downscale_planes, max_pool_exact, pad_to_rect
-from vinbatch.imaging.warping import pixel_grid
+from vinbatch.imaging.regions import downscale_rect
+from vinbatch.imaging.resize import downscale_factor
+from vinbatch.imaging.uploads import UploadedPictures
 from vinbatch.job.geometry import Rect
-from vinbatch.kernels.reference.tracing import CELL, PATCH
-from vinbatch.kernels.table import Backend, DeviceArray
+from vinbatch.kernels.image.pictures import Planes, planes_of
+from vinbatch.kernels.portable.language import (
+    Byte2,
+    Byte3,
+    Float3,
+    Float4,
+    Float5,
+    Int3,
+    atomic_add,
+    atomic_max,
+    blocks,
+    clamp,
+    grid,
+    hash32,
+    portable,
+    threads,
+)
+from vinbatch.kernels.table import DeviceArray
 from vinbatch.media.picture import Picture
 from vinbatch.media.window import FrameCache
-from vinbatch.methods.base import Clip
+from vinbatch.methods.base import Clip, Context
+from vinbatch.methods.flow.atlas import FrameHoles
 from vinbatch.motion.blocks import (
-    BlockMatches,
-    complete_local_flow,
-    fit_dominant_flow,
-    mark_hole,
-    match_cells,
-    snap_to_second_layer,
+    CELL,
+    COMPARED,
+    FLOW_X,
+    FLOW_Y,
+    PATCH,
+    VARIANCE,
+    Matches,
+    marked_pyramid,
+    match_pyramids,
 )
-from vinbatch.motion.dense import dense_flow, fill_grey
+from vinbatch.motion.completion import BAND, FIRST_ZONE, Layers, complete_flow, dominant_at, local_at
 
-_WINDOW = 17, 17
-# Where a mismatch cannot be measured, it is taken to be this many grey levels, with this weight.
-_UNCHECKED_LEVELS, _UNCHECKED_WEIGHT = 10, 0.1
+# The bits of `FlowStore.hidden`. FOREGROUND is shifted left by the direction: 0 for back, 1 for ahead.
+IN_HOLE, FOREGROUND = 1, 2
 
-_STEP = 2  # working pixels between the samples read; a glance averages two of them each way
-_SMALLEST_SIDE = 16
-_LEAST_RESPONSE = 0.05  # the share of the correlation that its peak must hold
+_FOREGROUND_MARGIN = 2  # cells around a subject that may also show it
+_DEPTH_MEMORY = 16  # frames whose paths decide how much flow is stored for the next
 
-# Distances in cells.
-_SEARCH_MARGIN = 14  # of the crop in which motion is looked for
-_THIN_BAND = 2  # in which flow is measured round a hole
-_WIDE_BAND = 5  # the same round a wide hole; further out, other things decide what the dominant layer is
-_FAST = 3  # a pan of more than this in one frame needs a wider crop and a search of its own
-_WIDE_RADIUS = 3  # a hole is wide if a square of this radius fits in
-
-_FOREIGN = 2  # working pixels by which a subject must move against the dominant layer
+PROBES = 16  # patches in which grain is measured
+_QUIET = 0.1, 0.4  # the quantiles of the matches' residual between which it is taken for grain alone
+_DEAD = 0.02  # a residual this small comes from black bars or clipped highlights
+_BINS = 256  # of the histogram of residuals, 20 for each factor of e
 
 
-def rough_flows(
-    greys: Sequence[np.ndarray], holes: Sequence[np.ndarray], pan: np.ndarray | None
-) -> list[np.ndarray]:
-    """Return the flow both ways between two uint8 crops with bool holes.
+class FlowStore(NamedTuple):
+    """What tracing reads, for a window of frames. Frame `n` is in slot `n % slots`."""
 
-    With a `pan`, a second search sets out from that step. A subject that the camera follows stays
-    nearly at rest, so the second counts only where it fits far better.
+    # (slots, 4, rows, columns, 2) in working pixels, one vector a cell: back and ahead along the dominant
+    # layer, then back and ahead along the nearest motion. The two differ only in and near wide holes.
+    flows: Float5
+    hidden: Byte3  # (slots, h, w) working pixels that a path does not end on
+    slots: int  # the arrays have one more, for a pair of frames that are not neighbours
+
+
+def _is_near_foreground(layers: Layers, direction: int, row: int, column: int) -> bool:
+    """Return whether a subject that moves against the dominant layer is in or beside a cell."""
+    _, rows, columns = layers.foreground.shape
+    for y in range(max(row - _FOREGROUND_MARGIN, 0), min(row + _FOREGROUND_MARGIN + 1, rows)):
+        for x in range(max(column - _FOREGROUND_MARGIN, 0), min(column + _FOREGROUND_MARGIN + 1, columns)):
+            if layers.foreground[direction, y, x]:
+                return True
+    return False
+
+
+@portable
+def store_flows(matches: Matches, cells: Byte2, layers: Layers, flows: Float4, hidden: Byte2) -> None:
+    """Write one frame's completed flow to its slot, and mark the subjects that pass in front of its zones."""
+    for row, column in grid(*matches.values.shape[1:3]):
+        x, y, bits = matches.left + column, matches.top + row, 0
+        zone = cells[y, x] - FIRST_ZONE
+        for direction in range(2):
+            match = matches.values[direction, row, column]
+            u, v = match[FLOW_X], match[FLOW_Y]
+            if cells[y, x] >= BAND:
+                u, v = layers.local[direction, 0, row, column], layers.local[direction, 1, row, column]
+            layer_u, layer_v = u, v
+            if zone >= 0 and layers.affine[0, direction, zone, 6] > 0:
+                layer_u, layer_v = dominant_at(layers, direction, zone, row, column)
+                u, v = local_at(layers, match, direction, zone, row, column)
+                bits |= _is_near_foreground(layers, direction, row, column) * (FOREGROUND << direction)
+            flows[direction, y, x, 0], flows[direction, y, x, 1] = layer_u, layer_v
+            flows[2 + direction, y, x, 0], flows[2 + direction, y, x, 1] = u, v
+        for line in range(y * CELL, min((y + 1) * CELL, hidden.shape[0]) if bits else 0):
+            for at in range(x * CELL, min((x + 1) * CELL, hidden.shape[1])):
+                hidden[line, at] |= bits
+
+
+@portable
+def choose_probes(matches: Matches, bins: Int3, probes: Float3) -> None:
+    """Write (2, PROBES, 5): the centre x, y, the flow and the residual of quiet patches, or a residual of 0.
+
+    `bins` is (2, 2, _BINS) scratch, for how many patches each bin has and for one of them.
     """
-    filled = list(map(fill_grey, greys, holes))
-    flows = [dense_flow(*filled[::order], rough=True) for order in (1, -1)]
-    if pan is not None:
-        for flow, order in zip(flows, (1, -1), strict=True):
-            panned = dense_flow(*filled[::order], rough=True, start=order * pan)
-            own, rival = (_mismatch(filled[::order], holes[::order], each) for each in (flow, panned))
-            cv2.copyTo(panned, (2 * rival + 2 < own).view(np.uint8), flow)
-    return flows
-
-
-def _mismatch(greys: Sequence[np.ndarray], holes: Sequence[np.ndarray], flow: np.ndarray) -> np.ndarray:
-    """Return the mean difference round each pixel, over what both pictures show."""
-    ends = flow + pixel_grid(*flow.shape[:2])
-    shown = cv2.remap((~holes[1]).view(np.uint8), ends, None, cv2.INTER_NEAREST) * ~holes[0]
-    errors = cv2.absdiff(greys[0], cv2.remap(greys[1], ends, None, cv2.INTER_LINEAR)) * shown
-    total, share = (cv2.boxFilter(image, cv2.CV_32F, _WINDOW) for image in (errors, shown))
-    return (total + _UNCHECKED_WEIGHT * _UNCHECKED_LEVELS) / (share + _UNCHECKED_WEIGHT)
-
-
-def _pan_thumbnail(picture: Picture, hole: np.ndarray, scale: int) -> np.ndarray:
-    """Return a small float32 grey picture that owes nothing to the `hole`, which is at working size."""
-    lattice = (slice(None, None, _STEP * scale),) * 2
-    grey = Picture(picture.layout, tuple(plane[lattice].copy() for plane in picture.planes)).grey8()
-    height, width = grey.shape
-    hidden = hole[::_STEP, ::_STEP][:height, :width]
-    return cv2.pyrDown(fill_grey(grey, hidden)).astype(np.float32)
-
-
-def _estimate_pan(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the commonest step x, y from one glance to another, in working pixels, or zeros."""
-    if min(first.shape) < _SMALLEST_SIDE:
-        return np.zeros(2, np.float32)
-    window = cv2.createHanningWindow(first.shape[::-1], cv2.CV_32F)
-    step, response = cv2.phaseCorrelate(*((image - image.mean()) * window for image in (first, second)))
-    return np.array(step if response > _LEAST_RESPONSE else (0, 0), np.float32) * (2 * _STEP)
-
-
-class HoleMasks(NamedTuple):
-    """One frame's hole."""
-
-    hole: np.ndarray  # extended to whole cells
-    cells: np.ndarray
-    hidden: DeviceArray  # the hole and a pixel round it
-
-
-@dataclass(frozen=True)
-class FlowField:
-    """The way from one frame to its neighbour. Flows are (h, w, 2), one step a cell."""
-
-    local: DeviceArray  # follows whatever is nearest
-    layer: DeviceArray  # the same, except in wide holes: there it follows the dominant layer
-    foreground_cells: DeviceArray  # cells that are seen to move otherwise than `layer`
-    layered: bool  # whether the two flows differ at all
-    sparse_matches: np.ndarray  # (N, 5) x, y, step x, step y and residual of patches that were matched whole
-
-
-class _Crop(NamedTuple):
-    """Part of one frame."""
-
-    grey: np.ndarray
-    hole: np.ndarray
-    cells: np.ndarray
+    for direction in blocks(2):
+        values, counts, members = matches.values[direction], bins[direction, 0], bins[direction, 1]
+        for place in threads(_BINS):
+            counts[place] = members[place] = 0
+        for row, column in threads(*values.shape[:2]):
+            if values[row, column, COMPARED] == PATCH * PATCH:
+                residual, cell = values[row, column, VARIANCE], row * values.shape[1] + column
+                place = clamp(1 + int(20 * log(residual / _DEAD)), 1, _BINS - 1) if residual > _DEAD else 0
+                atomic_add(counts, place, 1)
+                atomic_max(members, place, hash32(cell) >> 20 << 20 | cell)
+        for index in threads(PROBES):
+            alive, probe = 0, probes[direction, index]
+            for place in range(1, _BINS):
+                alive += counts[place]
+            probe[0] = probe[1] = probe[2] = probe[3] = probe[4] = 0
+            if 2 * alive > counts[0]:
+                rank, place = int(alive * (_QUIET[0] + (_QUIET[1] - _QUIET[0]) * index / (PROBES - 1))), 1
+                while rank >= counts[place]:
+                    rank, place = rank - counts[place], place + 1
+                row, column = (
+                    (members[place] & 0xFFFFF) // values.shape[1],
+                    (members[place] & 0xFFFFF) % values.shape[1],
+                )
+                probe[0], probe[1] = (matches.left + column + 0.5) * CELL, (matches.top + row + 0.5) * CELL
+                probe[2], probe[3] = values[row, column, FLOW_X], values[row, column, FLOW_Y]
+                probe[4] = values[row, column, VARIANCE]
 
 
 class FlowCache:
-    """Computes each pair of frames' steps when first asked, and keeps them until `forget`."""
+    """Prepares each frame and measures its flow when first asked, and keeps both until `forget`."""
 
-    def __init__(self, clip: Clip) -> None:
-        self._clip = clip
+    def __init__(self, clip: Clip, context: Context) -> None:
+        self._clip, self._backend = clip, clip.backend
         self.scale = downscale_factor(clip.rect)
-        self._grid = downscale_rect(clip.rect, CELL * self.scale)
-        self.nowhere = clip.backend.zeros((self._grid.height, self._grid.width), bool)
-        self.covers = FrameCache(self._cover)
-        self._pairs = FrameCache(self._pair)
-        self._glances = FrameCache(
-            lambda frame: _pan_thumbnail(clip.picture(frame), self.covers[frame].hole, self.scale)
+        self.pictures = (
+            clip.flows.uploaded if clip.flows else UploadedPictures(clip.picture, clip.backend, clip.excerpts)
         )
+        self.holes: FrameCache[FrameHoles | None] = FrameCache(self._holes)
+        self.probes: dict[int, DeviceArray] = {}  # for `measure_grain`, of the frames whose flow is stored
+        self.depths = [1, 1]  # frames back and ahead that the next paths are expected to need
+        self._needed: list[deque[int]] = [deque(maxlen=_DEPTH_MEMORY) for _ in range(2)]
+        self._pyramids = FrameCache(self._prepare)
+        self._last_holes: FrameHoles | None = None
+        working, cells = (downscale_rect(clip.rect, self.scale * factor) for factor in (1, CELL))
+        slots = min(len(clip.frames), sum(context) + 1)
+        self.store = FlowStore(
+            self._backend.zeros((slots + 1, 4, cells.height, cells.width, 2), np.float32),
+            self._backend.empty((slots + 1, working.height, working.width), np.uint8),
+            slots,
+        )
+        self._no_hole = self._backend.zeros((working.height, working.width), bool)
+        self._empty_mask: DeviceArray | None = None
 
-    def between(self, frame: int, other: int) -> FlowField:
-        return self._pairs[min(frame, other)][frame > other]
+    def planes(self, frame: int, rect: Rect) -> Planes:
+        """Return at least the pixels of `rect` in a frame's uploaded picture."""
+        picture, place = self.pictures.excerpt(frame, rect & self._clip.rect)
+        return planes_of(picture, place.left, place.top)
+
+    def mask(self, frame: int) -> DeviceArray:
+        """Return a frame's (H, W) bool hole in the backend's memory."""
+        if holes := self.holes[frame]:
+            return holes.mask
+        if self._empty_mask is None:
+            self._empty_mask = self._backend.zeros((self._clip.rect.height, self._clip.rect.width), bool)
+        return self._empty_mask
+
+    def store_path(self, frame: int, last: int, *, goes_on: bool) -> None:
+        """Store all that paths from `frame` need to reach `last`, and to judge it if the search `goes_on`."""
+        direction = 1 if last >= frame else -1
+        for other in range(frame, last, direction):
+            self.measure(other)
+        self._pyramids[last]
+        if goes_on and (holes := self.holes[last]) and holes.has_zones:
+            self.measure(last)
+
+    def note_depths(self, offsets: list[int], unfinished: list[int]) -> None:
+        """Update `depths` from the frames in which paths ended, and the paths each way that were
+        cut short.
+        """
+        for direction, sign in enumerate((-1, 1)):
+            needed = self._needed[direction]
+            needed.append(
+                2 * self.depths[direction]
+                if unfinished[direction]
+                else max([1, *(sign * each for each in offsets)])
+            )
+            self.depths[direction] = max(needed)
+
+    def measure(self, frame: int) -> None:
+        """Store a frame's flow both ways, unless that is done. Towards a frame that is missing it is zero."""
+        if frame in self.probes:
+            return
+        clip, own = self._clip, self._pyramids[frame]
+        if holes := self.holes[frame]:
+            others = [
+                self._pyramids[other] if other in clip.frames else own for other in (frame - 1, frame + 1)
+            ]
+            with clip.clock.stage("flow", min(max(frame, clip.wanted[0]), clip.wanted[-1])):
+                matches = self._store(holes, own, others, frame % self.store.slots)
+                self.probes[frame] = self._backend.empty((2, PROBES, 5), np.float32)
+                self._backend[choose_probes](
+                    matches, self._backend.empty((2, 2, _BINS), np.int32), self.probes[frame]
+                )
+
+    def measure_to(self, frame: int, picture: Picture, holes: FrameHoles) -> None:
+        """Store the flow from a frame to any uploaded picture in the spare slot."""
+        own, other = self.holes[frame], self._pyramid(picture, holes)
+        assert own
+        self._store(own, self._pyramids[frame], [other, other], self.store.slots)
 
     def forget(self, before: int) -> None:
-        self.covers.forget(before)
-        self._pairs.forget(before)
-        self._glances.forget(before)
+        """Drop everything about frames earlier than `before`."""
+        self.holes.forget(before)
+        self._pyramids.forget(before)
+        if not self._clip.flows:
+            self.pictures.forget(before)
+        self.probes = {frame: probes for frame, probes in self.probes.items() if frame >= before}
 
-    def _cover(self, frame: int) -> HoleMasks:
-        working, hole = downscale_rect(self._clip.rect, self.scale), self._clip.hole(frame)
-        small = np.zeros((working.height, working.width), bool)
-        if hole is not None:
-            squares = downscale_rect(bounding_rect(hole), self.scale)
-            rect = scale_rect(squares, self.scale)
-            small[squares.slices] = max_pool_exact(pad_to_rect(hole[rect.slices], rect), self.scale)
-        whole = pad_to_rect(small, scale_rect(self._grid, CELL))
-        return HoleMasks(whole, max_pool_exact(whole, CELL), self._clip.backend.upload(dilate(small, 1)))
+    def _store(
+        self, holes: FrameHoles, own: list[DeviceArray], others: list[list[DeviceArray]], slot: int
+    ) -> Matches:
+        """Match a frame's pyramid to two others, complete the flow, write it to a slot and return the
+        matches.
+        """
+        matches = match_pyramids(self._backend, own, others, holes.cells, holes.window)
+        layers = complete_flow(self._backend, matches, holes.cells, holes.zones)
+        self._backend[store_flows](
+            matches, holes.cells, layers, self.store.flows[slot], self.store.hidden[slot]
+        )
+        return matches
 
-    def _pair(self, frame: int) -> tuple[FlowField, FlowField]:
-        clip, frames = self._clip, (frame, frame + 1)
-        holes = self.covers[frame].cells | self.covers[frame + 1].cells
-        with clip.clock.stage("flow", min(max(frame, clip.wanted[0]), clip.wanted[-1])):
-            there, back = _Assembly(self._grid, clip.backend), _Assembly(self._grid, clip.backend)
-            pan = self._pan(frames) if holes.any() and not clip.flows else None
-            for region in _regions(holes, pan):
-                crops = [self._crop(number, region) for number in frames]
-                pictures = [mark_hole(crop.grey, crop.hole) for crop in crops]
-                guesses = self._shared_flows(frames, region) if clip.flows else _cell_flows(crops, pan)
-                there.add(region, crops[0], pictures, guesses[0])
-                back.add(region, crops[1], pictures[::-1], guesses[1])
-            return there.step(), back.step()
+    def _holes(self, frame: int) -> FrameHoles | None:
+        """Return a frame's holes. Frames with equal masks share one object."""
+        mask, last = self._clip.hole(frame), self._last_holes
+        if mask is None or (not (last and mask is last.host_mask) and not mask.any()):
+            return None
+        if not last or not (mask is last.host_mask or np.array_equal(mask, last.host_mask)):
+            self._last_holes = FrameHoles(mask, self.scale, self._backend)
+        return self._last_holes
 
-    def _pan(self, frames: tuple[int, int]) -> np.ndarray | None:
-        """Return the picture's step, if it is too long for a search that sets out from rest."""
-        pan = _estimate_pan(*(self._glances[frame] for frame in frames))
-        return pan if np.abs(pan).max() > _FAST * CELL else None
+    def _prepare(self, frame: int) -> list[DeviceArray]:
+        """Store where a frame is hidden, and return its pyramid."""
+        holes = self.holes[frame]
+        self.store.hidden[frame % self.store.slots] = holes.hidden if holes else 0
+        return self._pyramid(self.pictures[frame], holes)
 
-    def _crop(self, frame: int, region: Rect) -> _Crop:
-        cover, rect = self.covers[frame], scale_rect(region, CELL * self.scale)
-        inside = rect & self._clip.rect
-        picture, place = self._clip.excerpt(frame, inside)
-        grey = pad_to_rect(picture.grey8(inside.within(place)), rect)
-        hole = cover.hole[scale_rect(region, CELL).slices]
-        return _Crop(downscale_planes(grey, self.scale), hole, cover.cells[region.slices])
-
-    def _shared_flows(self, frames: tuple[int, int], region: Rect) -> list[np.ndarray]:
-        """Return the detectors' flow, both ways, for each cell of the region."""
-        assert self._clip.flows
-        flows = [self._clip.flows.coarse(*frames[::order]) for order in (1, -1)]
-        stretch = np.diag(np.divide(self._clip.rect[2:], flows[0].shape[1::-1]) / self.scale)
-        return [cv2.transform(cv2.resize(flow, self._grid[2:])[region.slices], stretch) for flow in flows]
-
-
-def _cell_flows(crops: list[_Crop], pan: np.ndarray | None) -> list[np.ndarray]:
-    """Return a first guess at the flow, both ways, for each cell of two crops."""
-    flows = rough_flows([crop.grey for crop in crops], [crop.hole for crop in crops], pan)
-    return [cv2.resize(flow, crops[0].cells.shape[::-1], interpolation=cv2.INTER_AREA) for flow in flows]
-
-
-class _Assembly:
-    """A step being put together from regions."""
-
-    def __init__(self, grid: Rect, backend: Backend) -> None:
-        self._backend = backend
-        self._local, self._layer = np.zeros((2, 2, grid.height, grid.width), np.float32)
-        self._foreign = np.zeros((grid.height, grid.width), bool)
-        self._layered = False
-        self._probes = [np.empty((0, 5))]
-
-    def add(self, region: Rect, crop: _Crop, pictures: list[np.ndarray], guess: np.ndarray) -> None:
-        """Measure and complete the flow from the first of two blanked pictures to the second."""
-        if not crop.cells.any():
-            return
-        guess = harmonic_fill(guess, ~max_pool_exact(~crop.hole, CELL))
-        zone = _wide_zone(crop.cells)
-        domain = dilate(crop.cells, _THIN_BAND) | zone
-        matches = match_cells(pictures[0], pictures[1], guess, domain, self._backend)
-        box = bounding_rect(domain)
-        place = uncrop_rect(box, region)
-        matches = BlockMatches(*(field[..., *box.slices] for field in matches))
-        self._complete(place, matches, domain[box.slices], zone[box.slices])
-        rows, columns = np.nonzero(matches.compared == PATCH**2)
-        centres = (columns + place.left + 0.5) * CELL, (rows + place.top + 0.5) * CELL
-        found = *matches.flow[:, rows, columns], matches.variance[rows, columns]
-        self._probes.append(np.column_stack([*centres, *found]))
-
-    def _complete(self, place: Rect, matches: BlockMatches, domain: np.ndarray, zone: np.ndarray) -> None:
-        dominant = fit_dominant_flow(matches, zone, self._backend) if zone.any() else None
-        if dominant is None:
-            local = layer = complete_local_flow(matches, domain, self._backend)
-        elif (apart := _find_outlier_cells(matches, dominant) & zone).any() or (domain & ~zone).any():
-            local = complete_local_flow(matches, domain, self._backend)
-            layer = np.where(zone, dominant, local)
-            foreground_cells = apart & (np.hypot(*(matches.flow - dominant)) > _FOREIGN)
-            local = snap_to_second_layer(local, dominant, matches, foreground_cells, zone, self._backend)
-            self._foreign[place.slices] = dilate(foreground_cells, 2) & zone
-            self._layered = True
-        else:
-            local = layer = dominant
-        self._local[:, *place.slices], self._layer[:, *place.slices] = local, layer
-
-    def step(self) -> FlowField:
-        upload = self._backend.upload
-        layer = upload(cv2.merge(list(self._layer)))
-        local = upload(cv2.merge(list(self._local))) if self._layered else layer
-        return FlowField(local, layer, upload(self._foreign), self._layered, np.concatenate(self._probes))
-
-
-def _regions(cells: np.ndarray, pan: np.ndarray | None) -> list[Rect]:
-    margin = _SEARCH_MARGIN + (0 if pan is None else int(np.abs(pan).max() / CELL))
-    _, _, boxes, _ = cv2.connectedComponentsWithStats(dilate(cells, margin).view(np.uint8))
-    return merge_rects([Rect(x, y, x + width, y + height) for x, y, width, height, _ in boxes[1:].tolist()])
-
-
-def _wide_zone(cells: np.ndarray) -> np.ndarray:
-    """Return the wide holes, each with its band."""
-    cores = ~dilate(~cells, _WIDE_RADIUS)
-    if not cores.any():
-        return cores
-    _, labels = cv2.connectedComponents(np.ascontiguousarray(cells).view(np.uint8))
-    return dilate(np.isin(labels, np.unique(labels[cores])), _WIDE_BAND)
-
-
-def _find_outlier_cells(matches: BlockMatches, layer: np.ndarray) -> np.ndarray:
-    """Return the groups of cells that clearly do not belong to a layer."""
-    apart = (np.hypot(*(matches.flow - layer)) > 0.7) & (matches.relative_error(layer) > 4)
-    return cv2.medianBlur(apart.view(np.uint8), 3) > 0
+    def _pyramid(self, picture: Picture, holes: FrameHoles | None) -> list[DeviceArray]:
+        """Return an uploaded picture as grey images of ever half the size, with its holes marked."""
+        touched = holes.touched if holes else self._no_hole
+        return marked_pyramid(self._backend, planes_of(picture), picture.layout, self.scale, touched)

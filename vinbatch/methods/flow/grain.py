@@ -1,91 +1,286 @@
-"""Measuring the grain beside a hole, and giving a repair what it lacks of it."""
+"""Measuring the grain beside a hole, and giving a repair what it lacks of it.
 
-from dataclasses import dataclass
+Grain is modelled as Gaussian noise with a covariance between components and a blur that gives it its size.
+It is what differs from a neighbouring frame in a few patches, the probes, where the flow fits best.
+"""
 
-import cv2
+from math import exp, log, sqrt
+from typing import NamedTuple
+
 import numpy as np
 
-from vinbatch.imaging.warping import pixel_grid
-from vinbatch.methods.base import Clip
-from vinbatch.methods.flow.candidates import sample_frame
-from vinbatch.methods.flow.fields import FlowCache
+from vinbatch.kernels.image.pictures import Planes, read_pixel
+from vinbatch.kernels.portable.language import (
+    Bool2,
+    Float1,
+    Float2,
+    Float3,
+    Float4,
+    blocks,
+    clamp,
+    grid,
+    hash32,
+    portable,
+    threads,
+)
+from vinbatch.kernels.table import Backend, DeviceArray
+from vinbatch.methods.flow.atlas import HOLE, RING, Atlas
+from vinbatch.methods.flow.fields import PROBES, FlowCache
+from vinbatch.methods.flow.sampling import LANCZOS, TAPS, interpolate
+from vinbatch.methods.flow.weights import Blend
 
-_PROBES = 16
-_QUIET = 0.1, 0.4  # the quantiles of the residual between which it is taken for grain alone
-_DEAD = 0.02  # a residual this small comes from black bars or clipped highlights
+_MAX_RADIUS = 8  # of the blurs, in pixels
+_GRAIN_BAND = 0.8  # pixels; what a Gaussian of this much more than the grain's size removes may be grain
+_MAX_PROBE_MOTION = 32  # working pixels; probes that move further than this out of the window are left out
 
 
-@dataclass(frozen=True)
-class GrainModel:
-    """Gaussian noise: its covariance between components, and the blur that gives it its size."""
+class GrainModel(NamedTuple):
+    """A frame's grain, in the backend's memory."""
 
-    covariance: np.ndarray
-    size: float = 0.0
+    variance: Float1  # (1,) the mean over the components
+    mix: Float2  # (3, 3) turns blurred uniform noise into the components' grain
+    taps: Float2  # (2, _MAX_RADIUS + 1) half of each blur, ending in zeros: the grain's, and the band's
 
-    @property
-    def variance(self) -> float:
-        return float(np.trace(self.covariance)) / len(self.covariance)
 
-    def renewed(
-        self, image: np.ndarray, frozen: np.ndarray, moving: np.ndarray, *, strength: float, seed: int
-    ) -> np.ndarray:
-        """Take the `frozen` share of an image's grain out, and make up what the `moving` share lacks."""
-        if self.variance <= 0:
-            return image
-        fine = image - _blurred(image, 0.8 + self.size)
-        local = cv2.blur(np.square(fine).mean(axis=0), (7, 7))
-        noisy = np.minimum(1, 0.7 * self.variance / np.maximum(local, 1e-12))
-        lacking = strength * np.sqrt(np.maximum(1 - moving, 0))
-        return image - fine * (frozen * noisy * min(strength, 1)) + self._noise(image.shape, seed) * lacking
+class _Frame(NamedTuple):
+    planes: Planes
+    hole: Bool2
 
-    def _noise(self, shape: tuple[int, ...], seed: int) -> np.ndarray:
-        noise = _blurred(np.random.default_rng(seed).random(shape, np.float32) - 0.5, self.size)
-        powers, axes = np.linalg.eigh(self.covariance)
-        mix = (axes * np.sqrt(np.maximum(powers, 0)) / max(np.sqrt(np.square(noise[0]).mean()), 0.01)).astype(
-            np.float32
+
+def _chosen_direction(probes: Float3) -> int:
+    """Return the neighbour that differs more, since the other may repeat this frame, grain and all."""
+    balance = 0.0
+    for probe in range(PROBES):
+        balance += probes[1, probe, 4] - probes[0, probe, 4]
+    return int(balance > 0)
+
+
+@portable
+def compare_probes(
+    own: _Frame,
+    other: _Frame,
+    direction: int,
+    bounds: tuple[int, int, int, int],
+    probes: Float3,
+    scale: int,
+    taps: Float2,
+    changes: Float4,
+) -> None:
+    """If `other` is the neighbour to use, write how each probe changes: (PROBES, side, side, 3 and
+    if known).
+    """
+    for index, row, column in grid(*changes.shape[:3]):
+        if _chosen_direction(probes) != direction:
+            continue
+        probe, change, side = probes[direction, index], changes[index, row, column], changes.shape[1]
+        x, y = int(probe[0]) * scale + column - side // 2, int(probe[1]) * scale + row - side // 2
+        to_x, to_y = x + probe[2] * scale, y + probe[3] * scale
+        change[3] = 0
+        inside = (
+            bounds[0] <= min(x, to_x)
+            and max(x, to_x) < bounds[2]
+            and bounds[1] <= min(y, to_y)
+            and max(y, to_y) < bounds[3]
         )
-        return (mix @ noise.reshape(len(mix), -1)).reshape(shape)
+        if probe[4] > 0 and inside and not own.hole[y, x]:
+            one, two, three = read_pixel(own.planes, x, y)
+            first, second, third, known = interpolate(other.planes, other.hole, taps, to_x, to_y)
+            change[0], change[1], change[2], change[3] = one - first, two - second, three - third, known
 
 
-def measure_grain(clip: Clip, flows: FlowCache, frame: int) -> GrainModel:
-    """Return the grain of what differs from a neighbouring frame, where the flow fits best."""
-    neighbours = {
-        other: _quiet(flows.between(frame, other).sparse_matches)
-        for other in (frame - 1, frame + 1)
-        if other in clip.frames
-    }
-    # One of the two may repeat this frame, grain and all.
-    other = max(neighbours, key=lambda other: neighbours[other][:, 4].sum(), default=None)
-    if other is None or not len(neighbours[other]):
-        return GrainModel(np.zeros((clip.layout.channels,) * 2))
-    sparse_matches = (neighbours[other][:, :4] * flows.scale).astype(np.float32)
-    residuals = _residuals(clip, frame, other, sparse_matches, 4 + 4 * min(flows.scale, 3))
-    samples = residuals.reshape(-1, residuals.shape[3]).astype(float)
-    power = max(float(np.square(residuals[..., 0]).mean()), 1e-20)
-    slope = np.mean([np.square(np.diff(residuals[..., 0], axis=axis)).mean() for axis in (1, 2)])
-    correlation = np.clip(1 - slope / (2 * power), 1e-3, 0.95)
-    return GrainModel(samples.T @ samples / len(samples) / 2, float(0.5 / np.sqrt(-np.log(correlation))))
+def _sum_probe(change: Float3, channels: int, sums: Float1) -> None:
+    """Write a probe's 3 x 3 covariance apart from brightness, its mean squared slope, and 1 if it
+    is whole.
+    """
+    side, slopes = len(change), 0.0
+    for entry in range(len(sums)):
+        sums[entry] = 0
+    for y in range(side):
+        for x in range(side):
+            if change[y, x, 3] == 0:
+                return
+    for one in range(channels):
+        for other in range(one + 1):
+            first = second = product = 0.0
+            for y in range(side):
+                for x in range(side):
+                    first, second = first + change[y, x, one], second + change[y, x, other]
+                    product += change[y, x, one] * change[y, x, other]
+            sums[3 * one + other] = (product - first * second / (side * side)) / (side * side)
+    for y in range(side):
+        for x in range(1, side):
+            across, down = change[y, x, 0] - change[y, x - 1, 0], change[x, y, 0] - change[x - 1, y, 0]
+            slopes += across * across + down * down
+    sums[9], sums[10] = slopes / (2 * side * (side - 1)), 1
 
 
-def _quiet(sparse_matches: np.ndarray) -> np.ndarray:
-    alive = sparse_matches[:, 4] > _DEAD
-    if 3 * alive.sum() <= len(sparse_matches):
-        return sparse_matches[:0]
-    order = np.flatnonzero(alive)[np.argsort(sparse_matches[alive, 4], kind="stable")]
-    return sparse_matches[order[(np.linspace(*_QUIET, _PROBES) * len(order)).astype(int)]]
+def _write_taps(taps: Float1, sigma: float) -> float:
+    """Write half of a Gaussian that is 1 at its centre, and return the sum of the whole one's squares."""
+    squares = -1.0
+    for offset in range(len(taps)):
+        taps[offset] = exp(-offset * offset / (2 * sigma * sigma)) if offset < 2.5 * sigma + 0.5 else 0.0
+        squares += 2 * taps[offset] * taps[offset]
+    return squares
 
 
-def _residuals(clip: Clip, frame: int, other: int, sparse_matches: np.ndarray, side: int) -> np.ndarray:
-    """Return (N, side, side, C): how the probed squares change, apart from their brightness."""
-    here = sparse_matches[:, None, None, :2] + pixel_grid(side, side) - side // 2
-    own, moved = (
-        sample_frame(clip, number, points.reshape(-1, 2)).reshape(-1, side, side, 4)
-        for number, points in ((frame, here), (other, here + sparse_matches[:, None, None, 2:4]))
-    )
-    change = (own - moved)[..., : clip.layout.channels]
-    whole = (own[..., 3] * moved[..., 3] > 0).all(axis=(1, 2), keepdims=True)[..., None]
-    return (change - change.mean(axis=(1, 2), keepdims=True)) * whole
+@portable
+def fit_grain(changes: Float4, channels: int, sums: Float2, model: GrainModel) -> None:
+    """Fit the model to the probes' changes. `sums` is (PROBES + 1, 11) scratch."""
+    for _block in blocks(1):
+        for index in threads(PROBES):
+            _sum_probe(changes[index], channels, sums[index])
+        for entry in threads(sums.shape[1]):
+            sums[PROBES, entry] = 0
+            for index in range(PROBES):
+                sums[PROBES, entry] += sums[index, entry]
+        for _thread in threads(1):
+            total, mix = sums[PROBES], model.mix
+            share = 0.5 / max(total[10], 1.0)  # a change holds the grain of two frames
+            correlation = clamp(1 - total[9] / max(2 * total[0], 1e-20), 1e-3, 0.95)
+            size = 0.5 / sqrt(-log(correlation))
+            gain = sqrt(12.0) / _write_taps(model.taps[0], size)  # uniform noise has a variance of 1/12
+            _write_taps(model.taps[1], _GRAIN_BAND + size)
+            model.variance[0] = share * (total[0] + total[4] + total[8]) / channels
+            for one in range(3):  # Cholesky's factors. Grey grain in RGB leaves nothing for the later ones.
+                for other in range(3):
+                    rest = share * total[3 * one + other] if other <= one else 0.0
+                    for earlier in range(other if other <= one else 0):
+                        rest -= mix[one, earlier] * mix[other, earlier]
+                    if other == one:
+                        mix[one, one] = sqrt(rest) if rest > 1e-4 * share * total[4 * one] + 1e-20 else 0.0
+                    else:
+                        mix[one, other] = (
+                            rest / mix[other, other] if other < one and mix[other, other] > 0 else 0.0
+                        )
+            for entry in range(9):
+                mix[entry // 3, entry % 3] *= gain
 
 
-def _blurred(planes: np.ndarray, sigma: float) -> np.ndarray:
-    return np.stack([cv2.GaussianBlur(plane, (0, 0), max(sigma, 0.1)) for plane in planes])
+def measure_grain(backend: Backend, flows: FlowCache, frame: int, frames: range, channels: int) -> GrainModel:
+    """Return the grain of a frame that has holes. `frames` are those that can be read."""
+    flows.measure(frame)
+    holes, side = flows.holes[frame], 4 + 4 * min(flows.scale, 3)
+    assert holes
+    bounds = holes.pixel_rect(holes.window.padded(_MAX_PROBE_MOTION // 4))
+    changes, taps = backend.empty((PROBES, side, side, 4), np.float32), backend.constant(LANCZOS)
+    own = _Frame(flows.planes(frame, bounds), holes.mask)
+    for direction, number in enumerate((frame - 1, frame + 1)):
+        other = (
+            _Frame(flows.planes(number, bounds.padded(TAPS)), flows.mask(number)) if number in frames else own
+        )
+        backend[compare_probes](
+            own, other, direction, bounds, flows.probes[frame], flows.scale, taps, changes
+        )
+    model = GrainModel(*(backend.empty(shape, np.float32) for shape in (1, (3, 3), (2, _MAX_RADIUS + 1))))
+    backend[fit_grain](changes, channels, backend.empty((PROBES + 1, 11), np.float32), model)
+    return model
+
+
+def _blur(
+    planes: Float3, atlas: Atlas, taps: Float1, x: int, y: int, axis: int
+) -> tuple[float, float, float, float]:
+    """Return the weighted sums of three planes along one axis, over hole and ring, and of the weights."""
+    one = two = three = total = 0.0
+    middle, last = min(1, len(planes) - 1), len(planes) - 1
+    for tap in range(2 * _MAX_RADIUS + 1):
+        offset = (tap + 1) >> 1
+        if taps[offset] == 0:
+            break
+        offset = offset if tap & 1 else -offset
+        at, line, weight = x + offset * (1 - axis), y + offset * axis, taps[abs(offset)]
+        if 0 <= at < planes.shape[2] and 0 <= line < planes.shape[1] and atlas.state[line, at] >= RING:
+            one, two = one + weight * planes[0, line, at], two + weight * planes[middle, line, at]
+            three, total = three + weight * planes[last, line, at], total + weight
+    return one, two, three, total
+
+
+def _put(planes: Float3, x: int, y: int, one: float, two: float, three: float) -> None:
+    """Write three components to a pixel of (C, H, W) planes, or only the first if they are grey."""
+    planes[0, y, x] = one
+    if len(planes) == 3:
+        planes[1, y, x], planes[2, y, x] = two, three
+
+
+@portable
+def blur_rows(
+    atlas: Atlas, image: Float3, model: GrainModel, seed: int, blurred: Float3, noise: Float3
+) -> None:
+    """Blur the image along rows by the grain's band, and fresh uniform noise by the grain's size."""
+    for y, x in grid(*atlas.state.shape):
+        if atlas.state[y, x] < RING:
+            continue
+        one, two, three, total = _blur(image, atlas, model.taps[1], x, y, 0)
+        _put(blurred, x, y, one / total, two / total, three / total)
+        one = two = three = 0.0
+        start = hash32(hash32(seed) + y) + x
+        for tap in range(2 * _MAX_RADIUS + 1):
+            weight = model.taps[0, (tap + 1) >> 1] / 1024
+            if weight == 0:
+                break
+            bits = hash32(start + ((tap + 1) >> 1 if tap & 1 else -(tap >> 1)))
+            one, two = one + weight * ((bits & 1023) - 511.5), two + weight * ((bits >> 10 & 1023) - 511.5)
+            three += weight * ((bits >> 20) - 511.5)
+        _put(noise, x, y, one, two, three)
+
+
+@portable
+def find_fine_detail(
+    atlas: Atlas, image: Float3, model: GrainModel, blurred: Float3, fine: Float3, power: Float2
+) -> None:
+    """Write what the image has in the grain's band, and its mean square over the components."""
+    for y, x in grid(*atlas.state.shape):
+        power[y, x] = -1
+        if atlas.state[y, x] >= RING:
+            one, two, three, total = _blur(blurred, atlas, model.taps[1], x, y, 1)
+            one, two = image[0, y, x] - one / total, image[min(1, len(image) - 1), y, x] - two / total
+            three = image[len(image) - 1, y, x] - three / total
+            _put(fine, x, y, one, two, three)
+            power[y, x] = (one * one + two * two + three * three) / 3
+
+
+@portable
+def exchange_grain(
+    atlas: Atlas,
+    blend: Blend,
+    model: GrainModel,
+    strength: float,
+    fine: Float3,
+    power: Float2,
+    noise: Float3,
+    image: Float3,
+) -> None:
+    """Take the frozen share of the grain out of the hole, and make up what the moving share lacks."""
+    for y, x in grid(*atlas.state.shape):
+        if atlas.state[y, x] != HOLE:
+            continue
+        local, count = power[y, x], 1
+        for tap in range(16):  # a lattice over 7 x 7 pixels
+            at, line = x + 2 * (tap & 3) - 3, y + 2 * (tap >> 2) - 3
+            if 0 <= at < power.shape[1] and 0 <= line < power.shape[0] and power[line, at] >= 0:
+                local, count = local + power[line, at], count + 1
+        column, row = x // atlas.tiles.scale, y // atlas.tiles.scale
+        noisy = min(1.0, 0.7 * model.variance[0] * count / max(local, 1e-12))
+        removed = blend.frozen[row, column] * noisy * min(strength, 1.0)
+        added = strength * sqrt(max(1 - blend.moving[row, column], 0.0))
+        one, two, three, _ = _blur(noise, atlas, model.taps[0], x, y, 1)
+        for channel in range(len(image)):
+            fresh = model.mix[channel, 0] * one + model.mix[channel, 1] * two + model.mix[channel, 2] * three
+            image[channel, y, x] += added * fresh - removed * fine[channel, y, x]
+
+
+def renew_grain(
+    backend: Backend,
+    atlas: Atlas,
+    image: DeviceArray,
+    blend: Blend,
+    model: GrainModel,
+    *,
+    strength: float,
+    seed: int,
+) -> None:
+    """Give the hole of a (C, H, W) image moving grain, in place."""
+    blurred, noise, fine = (backend.empty(image.shape, np.float32) for _ in range(3))
+    power = backend.empty(atlas.state.shape, np.float32)
+    backend[blur_rows](atlas, image, model, seed, blurred, noise)
+    backend[find_fine_detail](atlas, image, model, blurred, fine, power)
+    backend[exchange_grain](atlas, blend, model, strength, fine, power, noise, image)

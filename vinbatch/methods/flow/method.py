@@ -1,19 +1,34 @@
 """The order of work for each frame."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from vinbatch.media.picture import Picture
-from vinbatch.methods.base import Clip, Context, Method, Repair
-from vinbatch.methods.flow.anchors import AnchorFrame, AnchorSchedule, FrameCandidates
-from vinbatch.methods.flow.atlas import HoleAtlas, synthesise
-from vinbatch.methods.flow.blending import LEVEL
+from vinbatch.imaging.regions import scale_rect
+from vinbatch.kernels.image.pictures import Planes
+from vinbatch.kernels.portable.language import (
+    Bool2,
+    Float1,
+    Float2,
+    Float3,
+    Int1,
+    blocks,
+    grid,
+    portable,
+    threads,
+)
+from vinbatch.kernels.table import DeviceArray
+from vinbatch.methods.base import Clip, Context, Fill, Method, Repair
+from vinbatch.methods.flow.anchors import AnchorSchedule
+from vinbatch.methods.flow.atlas import FrameHoles, Tiles, in_atlas, in_picture
 from vinbatch.methods.flow.fields import FlowCache
-from vinbatch.methods.flow.grain import GrainModel
+from vinbatch.methods.flow.frame import Anchor, FrameRepair
+from vinbatch.methods.flow.grain import renew_grain
+from vinbatch.methods.flow.tracing import REPEATED
+from vinbatch.methods.flow.weights import LEVEL
+from vinbatch.motion.blocks import CELL
 
 _LONGEST_RUN = 4  # frames; anything longer is a still shot
 _CODING_NOISE = 0.3 * LEVEL
@@ -21,87 +36,134 @@ _SHARE_OF_GRAIN = 0.5  # a repeat differs by less than this, where a new frame d
 _SPACING = 7  # working pixels between the samples that are compared
 
 
-@dataclass(frozen=True)
-class _LastRepair:
+class _Shown(NamedTuple):
+    """A picture, and its known pixels on the atlas."""
+
+    planes: Planes
+    known: Float3
+
+
+class _LastRepair(NamedTuple):
     """The last repair that was worked out."""
 
     frame: int
-    picture: Picture
-    hole: np.ndarray
-    sheet: HoleAtlas
-    grain: GrainModel
+    holes: FrameHoles
+    shown: _Shown
+    grain_variance: DeviceArray
     repair: Repair
 
-    def has_hole(self, hole: np.ndarray) -> bool:
-        return hole is self.hole or np.array_equal(hole, self.hole)
 
-    def is_repeated(self, clip: Clip, frame: int) -> bool:
-        """Say whether `frame`, whose hole is the same, shows the same picture."""
-        if frame - self.frame >= _LONGEST_RUN:
-            return False
-        lattice = (slice(None, None, _SPACING * self.sheet.scale),) * 2
-        known = ~self.hole[lattice]
-        old, new = (picture.planes[0][lattice][known] for picture in (self.picture, clip.picture(frame)))
-        allowed = max(_CODING_NOISE, _SHARE_OF_GRAIN * self.grain.variance**0.5) * clip.layout.peak
-        with np.errstate(invalid="ignore", over="ignore"):  # float pictures may hold infinities
-            if not known.any() or not np.square(new.astype(np.float32) - old).mean() <= allowed**2:
-                return False
-        # Something small may be moving just here.
-        change = self.sheet.known(clip.picture(frame)) - self.sheet.known(self.picture)
-        return bool(np.abs(change).max() * clip.layout.peak <= 10 * allowed)
+@portable
+def compare_frames(
+    old: _Shown, new: _Shown, hole: Bool2, spacing: int, grain_variance: Float1, rows: Float2, counts: Int1
+) -> None:
+    """Set the count REPEATED if two pictures with the same hole differ by less than grain would make them."""
+    for _block in blocks(1):
+        for row in threads(len(rows)):
+            squares = samples = 0.0
+            for column in range((hole.shape[1] + spacing - 1) // spacing):
+                x, y = column * spacing, row * spacing
+                if not hole[y, x]:
+                    change = (float(new.planes.first[y, x]) - old.planes.first[y, x]) * new.planes.gain
+                    squares, samples = squares + change * change, samples + 1
+            rows[row, 0], rows[row, 1] = squares, samples
+        total = count = 0.0
+        for each in range(len(rows)):
+            total, count = total + rows[each, 0], count + rows[each, 1]
+        allowed = max(_CODING_NOISE * _CODING_NOISE, _SHARE_OF_GRAIN * _SHARE_OF_GRAIN * grain_variance[0])
+        if count > 0 and total <= allowed * count:
+            for _thread in threads(1):
+                counts[REPEATED] = 1
+            for channel, y, x in threads(*new.known.shape):  # something small may be moving just here
+                change = new.known[channel, y, x] - old.known[channel, y, x]
+                if change * change > 100 * allowed:
+                    counts[REPEATED] = 0
 
 
-class _FrameRepairer:
+@portable
+def lay_out_fills(tiles: Tiles, image: Float3, canvas: Float3) -> None:
+    """Write a (C, H, W) atlas as (H, W, C), with each tile also showing the holes of others that it
+    overlaps.
+    """
+    for row, column in grid(CELL * tiles.origins.shape[0], CELL * tiles.origins.shape[1]):
+        scale = tiles.scale
+        left, top = in_picture(tiles, column, row)
+        left, top = in_atlas(tiles, left, top)
+        for down in range(scale):
+            for across in range(scale):
+                for channel in range(len(image)):
+                    value = image[channel, top * scale + down, left * scale + across] if left >= 0 else 0.0
+                    canvas[row * scale + down, column * scale + across, channel] = value
+
+
+class _ClipRepairer:
     """Repairs the wanted frames of a clip, which must be asked for in order."""
 
     def __init__(self, clip: Clip, context: Context, grain: float) -> None:
-        self._clip, self._context, self._grain = clip, context, grain
-        self._flows = FlowCache(clip)
-        self._anchoring = AnchorSchedule(clip, self._flows, context)
-        self._held: _LastRepair | None = None
+        self._clip, self._backend, self._context, self._grain = clip, clip.backend, context, grain
+        self._flows = FlowCache(clip, context)
+        self._anchors = AnchorSchedule(clip, self._flows, context)
+        self._last: _LastRepair | None = None
 
     def repair(self, frame: int) -> Repair:
-        clip, anchoring, held = self._clip, self._anchoring, self._held
-        self._flows.forget(frame - self._context.before)
-        hole = clip.hole(frame)
-        if hole is None:
-            self._held = None
-            if anchoring.is_due(frame):
-                anchoring.advance(None)
+        """Return the fills of a frame's holes, and keep it as an anchor if one is due."""
+        anchors, flows = self._anchors, self._flows
+        flows.forget(frame - self._context.before)
+        if (holes := flows.holes[frame]) is None:
+            self._last = None
+            if anchors.is_due(frame):
+                anchors.advance(None)
             return Repair()
-        if held is None or not held.has_hole(hole):
-            return self._work_out(frame, hole, HoleAtlas(hole, self._flows.scale))
-        if not held.is_repeated(clip, frame):
-            return self._work_out(frame, hole, held.sheet)
-        if anchoring.is_due(frame):
-            self._work_out(frame, hole, held.sheet)
-            self._held = held
-        return held.repair
-
-    def _work_out(self, frame: int, hole: np.ndarray, sheet: HoleAtlas) -> Repair:
-        clip, anchoring = self._clip, self._anchoring
-        evidence = FrameCandidates(clip, self._flows, frame, sheet, self._context, anchoring.around(frame))
-        layer, local = evidence.along_layer() + anchoring.carried(evidence), evidence.along_local()
-        fusion = evidence.fuse(layer + local)
-        if anchoring.is_due(frame):
-            lasting = evidence.fuse(layer) if local else fusion
-            anchoring.advance(
-                AnchorFrame(clip, frame, evidence.picture, lasting, sheet.without_slivers(~lasting.covered))
-            )
-        image = synthesise(
-            clip, evidence.picture, sheet, fusion.cautious(), sheet.without_slivers(~fusion.covered)
+        work = FrameRepair(self._clip, flows, frame, holes, self._context)
+        work.trace(
+            anchors.neighbours(frame), local=holes.has_zones, check=lambda counts: self._compare(work, counts)
         )
+        # Telecine duplicates frames. Reuse the previous repair on a duplicate, so the fill does not flicker.
+        repeated = self._last if work.summary.counts[REPEATED] else None
+        if repeated and not anchors.is_due(frame):
+            return repeated.repair
+        anchors.look_ahead_for(work)
+        if not repeated:
+            shown = _Shown(work.planes, work.known)
+            self._last = _LastRepair(frame, holes, shown, work.grain.variance, self._finish(work))
+        if anchors.is_due(frame):
+            anchors.advance(Anchor(work, work.summary.missing > 0))
+        assert self._last
+        return self._last.repair
+
+    def _compare(self, work: FrameRepair, counts: DeviceArray) -> None:
+        """Queue the test of whether a frame repeats the last one that was repaired."""
+        last, spacing = self._last, _SPACING * self._flows.scale
+        if last and last.holes is work.holes and work.frame - last.frame < _LONGEST_RUN:
+            rows = self._backend.empty((-(-self._clip.rect.height // spacing), 2), np.float32)
+            shown = _Shown(work.planes, work.known)
+            self._backend[compare_frames](
+                last.shown, shown, work.holes.mask, spacing, last.grain_variance, rows, counts
+            )
+
+    def _finish(self, work: FrameRepair) -> Repair:
+        """Render a frame's fill, give it grain, and download it."""
+        backend, holes = self._backend, work.holes
+        image, recovered = work.render(lasting=False, missing_cells=work.summary.missing > 1)
         if self._grain:
-            image = evidence.grain.renewed(image, *fusion.grain_shares(), strength=self._grain, seed=frame)
-        repair = Repair(sheet.fills(image), int(np.count_nonzero(fusion.recovered())))
-        self._held = _LastRepair(frame, evidence.picture, hole, sheet, evidence.grain, repair)
-        return repair
+            blend = work.blend(lasting=False)
+            renew_grain(backend, holes.atlas, image, blend, work.grain, strength=self._grain, seed=work.frame)
+        canvas = backend.empty((*image.shape[1:], len(image)), np.float32)
+        backend[lay_out_fills](holes.tiles, image, canvas)
+        canvas, recovered = backend.download_all([canvas, recovered])
+        fills = []
+        for cells, spot in zip(holes.layout.rects, holes.layout.spots, strict=True):
+            rect = holes.pixel_rect(cells)
+            fills.append(
+                Fill(rect, canvas[scale_rect(spot, CELL * holes.scale).slices][: rect.height, : rect.width])
+            )
+        return Repair(fills, int(recovered.sum()))
 
 
 class Flow(Method):
     """Follows the flow from each hole pixel to known picture."""
 
-    version: ClassVar[int] = 2
+    version: ClassVar[int] = 3
 
     reach: int = Field(
         24, ge=3, le=240, description="Frames searched ahead. A third as many are kept from behind."
@@ -115,7 +177,9 @@ class Flow(Method):
 
     @property
     def context(self) -> Context:
+        """The frames read around the current one: `reach` ahead, and a third of that behind."""
         return Context(self.reach // 3, self.reach)
 
     def repair(self, clip: Clip) -> Iterator[Repair]:
-        return map(_FrameRepairer(clip, self.context, self.grain).repair, clip.wanted)
+        """Yield each wanted frame's repair, made mostly of what other frames show."""
+        return map(_ClipRepairer(clip, self.context, self.grain).repair, clip.wanted)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import cv2
 import numpy as np
@@ -122,6 +122,8 @@ def _disagreement(cells: _LabelGrid, colours: np.ndarray, seen: np.ndarray) -> n
 
 class GraphCut(Method):
     """Stitches a hole from registered frames, with the seams where they show least (Ebdelli 2014)."""
+
+    version: ClassVar[int] = 2
 
     reach: int = Field(24, ge=1, le=200, description="How many frames away sources may be.")
     frames: int = Field(8, ge=1, le=30, description="Frames used on each side, spread over the reach.")

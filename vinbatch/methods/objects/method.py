@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from heapq import merge
+from typing import ClassVar
 
 import cv2
 import numpy as np
@@ -112,6 +113,8 @@ def _soft_matte(template: ObjectDetection) -> np.ndarray:
 
 class ObjectBased(Method):
     """Continues objects that repeat their motion, such as walkers, behind a hole (Mahalingam 2010)."""
+
+    version: ClassVar[int] = 2
 
     reach: int = Field(40, ge=8, le=300, description="Frames each way that give templates and background.")
     window: int = Field(5, ge=3, le=15, description="Consecutive templates that are matched together; odd.")
