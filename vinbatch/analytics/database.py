@@ -3,7 +3,7 @@
 import os
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -124,8 +124,10 @@ class TimingDatabase:
 
 
 @contextmanager
-def open_database(work: WorkDir) -> Iterator[TimingDatabase]:
-    """Load a job's timings and attempts into an in-memory DuckDB. The work directory is only read."""
+def open_database(
+    work: WorkDir, statements: Sequence[str] = (_PARTS, _TASKS, _RUNS, _WORKERS)
+) -> Iterator[TimingDatabase]:
+    """Make tables from a job's timings and attempts in an in-memory DuckDB. Nothing is written."""
     if not work.timings.is_dir():
         work.record()
     with (
@@ -136,12 +138,25 @@ def open_database(work: WorkDir) -> Iterator[TimingDatabase]:
         try:
             _create_view(connection, work.timings, TIMINGS, Path(scratch))
             _create_view(connection, work.attempts, ATTEMPTS, Path(scratch))
-            for statement in (_PARTS, _TASKS, _RUNS, _WORKERS):
+            for statement in statements:
                 connection.execute(statement)
         except duckdb.Error as error:
             cause = re.sub(re.escape(scratch) + "/", "", str(error).splitlines()[0])
             raise RefusedError(f"{work.root}: cannot read the timings: {cause}") from error
         yield TimingDatabase(connection)
+
+
+_SHOTS = """
+CREATE TABLE shots AS SELECT item, shot, max(visibility) AS visibility, arg_max(frame, visibility) AS frame
+FROM timings WHERE visibility IS NOT NULL GROUP BY ALL
+"""
+
+
+def shot_visibility(work: WorkDir) -> dict[tuple[str, int], tuple[float, int]]:
+    """Return each repaired shot's highest visibility score and its frame, by item name and shot number."""
+    with open_database(work, [_SHOTS]) as database:
+        rows = database.rows("FROM shots")
+    return {(row["item"], row["shot"]): (row["visibility"], row["frame"]) for row in rows}
 
 
 def _create_view(

@@ -15,6 +15,7 @@ from vinbatch.analytics.rates import Rates, read_rates
 from vinbatch.analytics.status import read_status
 from vinbatch.analytics.timeline import Timeline, build_timeline
 from vinbatch.analytics.timing import describe_bottleneck
+from vinbatch.job.corrections import saved_corrections, sign_off_states
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.timecode import timecode_at
 from vinbatch.job.workdir import WorkDir
@@ -39,6 +40,7 @@ class JobReport:
     item_costs: list[Row]
     by: dict[timing.Grouping, list[Row]]
     review: list[Row]
+    sign_offs: list[Row]
     gaze: list[Row]
     plans: dict[str, StoredItem]
 
@@ -87,9 +89,23 @@ def _build_job_report(name: str, work: WorkDir, rates: Rates | None, gaze: Path 
             item_costs=item_costs,
             by=timing.breakdowns(database),
             review=rank_shots(database, plans),
+            sign_offs=list_sign_offs(work, plans),
             gaze=gaze_ratios(gaze, plans) if gaze else [],
             plans=plans,
         )
+
+
+def list_sign_offs(work: WorkDir, plans: dict[str, StoredItem]) -> list[Row]:
+    """Return the shots that were signed off, with their states and notes. Approved ones come last."""
+    rows = []
+    for item, planned in sorted(plans.items()):
+        plan = planned.plan
+        saved = saved_corrections(plan.item.corrections or work.corrections, plan.item.input)
+        for shot, (state, sign_off) in sign_off_states(plan, saved.sign_offs).items():
+            frame = plan.shots[shot][0]
+            place = {"shot": shot, "frame": frame, "timecode": timecode_at(frame, plan.rate, plan.timecode)}
+            rows.append({"item": item, **place, "state": state, "note": sign_off.note})
+    return sorted(rows, key=lambda row: row["state"] == "approved")
 
 
 _MAX_RANKED_SHOTS = 100

@@ -62,6 +62,15 @@ def renumber_timings(path: Path, *, shot: int, segment: int) -> None:
     _write_parquet(path, table)
 
 
+def read_hole_pixels(path: Path) -> dict[int, int]:
+    """Return the size of each frame's hole from one segment's timings; nothing if the file is missing."""
+    if not path.exists():
+        return {}
+    with path.open("rb") as file:
+        columns = pq.ParquetFile(file).read(["frame", "hole_pixels"], use_threads=False).to_pydict()
+    return dict(zip(columns["frame"], columns["hole_pixels"], strict=True))
+
+
 def write_attempts(work: WorkDir, records: Sequence[AttemptRecord]) -> None:
     """Add a file to `attempts/`, unless there is nothing to record."""
     if records:

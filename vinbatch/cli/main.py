@@ -12,13 +12,14 @@ from vinbatch.cli.installation import demo, doctor
 from vinbatch.cli.options import with_verbose_flag
 from vinbatch.cli.output import console, log, print_error, printable
 from vinbatch.cli.results import report, status, verify
+from vinbatch.cli.review import review
 from vinbatch.cli.run import plan, run
 from vinbatch.job.errors import RefusedError, VinbatchError, describe_unexpected_error
 from vinbatch.job.log import capture_library_output, format_error
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
-for command in (run, plan, submit, status, logs, cancel, verify, report, demo, doctor):
+for command in (run, plan, submit, status, logs, cancel, verify, report, review, demo, doctor):
     app.command()(with_verbose_flag(command))
 
 

@@ -91,7 +91,7 @@ def verify(work_dir: Annotated[Path, typer.Argument(metavar="WORK_DIR")], json: 
         raise typer.Exit(1)
 
 
-Table = Literal["item", "shot", "method", "backend", "host", "run", "cost", "review"]
+Table = Literal["item", "shot", "method", "backend", "host", "run", "cost", "review", "sign_offs"]
 
 
 def report(

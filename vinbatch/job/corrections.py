@@ -185,7 +185,7 @@ def write_corrections(path: Path, source: Path, edits: Sequence[Edit], sign_offs
     """Replace one source's corrections in the file, atomically. Each edit gets one line."""
     entry = saved_corrections(path, source).model_copy(update={"edits": edits, "sign_offs": sign_offs})
     entries = (read_corrections(path) if path.exists() else {}) | {os.path.realpath(source): entry}
-    sources = ",\n".join(_format_entry(one) for one in entries.values() if one.edits or one.sign_offs)
+    sources = ",\n".join(map(_format_entry, entries.values()))
     with atomic(Path(os.path.realpath(path))) as partial:
         # A file name that is not valid UTF-8 becomes a JSON escape.
         text = f'{{"version": {VERSION}, "sources": [\n{sources}\n]}}\n'

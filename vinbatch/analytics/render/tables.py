@@ -14,6 +14,8 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     **{name: (name.capitalize(), plain) for name in ("kind", "outcome", "error", "timecode", "stage")},
     **{name: (name.capitalize(), str) for name in ("shot", "segment", "attempt", "frame")},
     **{f"{stage}_seconds": (stage.capitalize(), duration) for stage in STAGES},
+    "state": ("State", plain),
+    "note": ("Note", plain),
     "run_id": ("Run", plain),
     "frames": ("Frames", number),
     "repaired_frames": ("Repaired", number),

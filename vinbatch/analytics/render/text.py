@@ -26,6 +26,7 @@ def summary_lines(jobs: Sequence[JobReport]) -> Iterator[str]:
             "Cost": cost_table(job),
             "Failed attempts": format_table(job.timeline.failures, _MAX_ROWS),
             "Shots to review first": format_table(job.review[:_MAX_ROWS], _MAX_ROWS),
+            "Shots signed off": format_table(job.sign_offs, _MAX_ROWS),
             "Gaze": format_table(job.gaze, len(job.gaze)),
         }
         for title, table in sections.items():
@@ -49,7 +50,7 @@ def _pad_cell(text: str, width: int, is_text: bool) -> str:
 
 
 def write_csv(path: Path, jobs: Sequence[JobReport], table: str) -> None:
-    """Write one of the report's tables (`review`, `cost` or a grouping) for all jobs as a CSV file."""
+    """Write one of the report's tables for all jobs as a CSV file."""
     rows = [{"job": job.name, **row} for job in jobs for row in _table_rows(job, table)]
     with atomic(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         # Quoting keeps a name in one cell in a spreadsheet that splits at semicolons, too.
@@ -67,8 +68,8 @@ def is_report_csv(path: Path) -> bool:
 def _table_rows(job: JobReport, table: str) -> list[Row]:
     """Return the rows of the job's table with this name."""
     costs = [{**row, "currency": job.cost.currency} for row in job.item_costs]
-    tables = {"review": job.review, "cost": costs} | {str(name): rows for name, rows in job.by.items()}
-    return tables[table]
+    tables = {"review": job.review, "sign_offs": job.sign_offs, "cost": costs}
+    return (tables | {str(name): rows for name, rows in job.by.items()})[table]
 
 
 def _escape_csv_cell(value: object) -> object:
