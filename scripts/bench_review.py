@@ -5,6 +5,7 @@ Times are from the key press or the request until the picture is drawn, at full 
 """
 
 import os
+import shutil
 import statistics
 import tempfile
 import time
@@ -70,7 +71,8 @@ def many_shots_job(folder: Path) -> Path:
         changes = {"number": n, "shot": n, "start": n, "end": n + 1, "key": f"{n:020}"}
         segments.append(first.model_copy(update=changes))
         item.timings(segments[-1]).write_bytes(timings)
-        os.link(item.masks(first), item.masks(segments[-1]))
+        for path_of in (item.masks, item.receipt):
+            shutil.copyfile(path_of(first), path_of(segments[-1]))
         renumber_timings(item.timings(segments[-1]), shot=n, segment=n)
     plan = plan.model_copy(update={"segments": segments, "shots": [(n, n + 1) for n in range(SHOTS)]})
     save(item.plan, plan)

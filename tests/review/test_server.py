@@ -11,9 +11,11 @@ import numpy as np
 import psutil
 import pytest
 
+import vinbatch
 from tests.pipeline.jobs import BOX, SHOTS, Job
 from tests.reels import moving_frames, read_planes, read_rgb, write_reel
 from tests.review.serving import serve
+from vinbatch.job.corrections import Edit
 from vinbatch.job.geometry import Rect
 from vinbatch.job.manifest import load_manifest
 from vinbatch.job.workdir import WorkDir
@@ -124,6 +126,27 @@ def test_the_apply_button_runs_the_settings_that_the_job_had(tmp_path):
     reviewed = ReviewJob(WorkDir(job.work))
     write_job_manifest(reviewed, tmp_path / "again.json")
     assert load_manifest(tmp_path / "again.json").items == (reviewed.items[0].plan.item,)
+
+
+def test_shots_have_the_reports_scores_with_new_and_old_receipts(tmp_path):
+    job = Job(tmp_path)
+    job.run(box=f"{BOX}@0-21", max_segment_frames=4)
+    ranked = sorted(vinbatch.report(job.work)["jobs"][0]["review"], key=lambda row: row["shot"])
+    expected = [*((round(row["visibility"], 3), row["frame"]) for row in ranked), (None, 22)]
+    for _ in range(2):
+        assert [row[3:] for row in ReviewJob(WorkDir(job.work)).list_shots()["shots"]] == expected
+        for path in job.work.glob("items/*/receipts/*"):
+            path.write_text(json.dumps({**json.loads(path.read_text()), "most_visible": None}))
+
+
+def test_a_prores_frame_whose_repair_is_rejected_is_the_sources(tmp_path):
+    job = Job(tmp_path, name="in.mov", codec="prores")
+    job.output = tmp_path / "out.mov"
+    job.run(box=BOX, work_dir=job.work)
+    (item,) = ReviewJob(WorkDir(job.work)).items
+    item.add_edit(Edit(action="reject", first=4, last=4, outline=outline_at(item, 4, 22, 18, 1)), None)
+    job.run(box=BOX, work_dir=job.work, corrections=item.corrections_file)
+    assert np.flatnonzero(~job.changed().any(axis=(1, 2))).tolist() == [4]
 
 
 def test_dirt_on_a_scratch_is_listed_and_rejected_apart_from_it(tmp_path):

@@ -108,6 +108,7 @@ class Receipt(StoredDocument):
     size: int
     checksum: int  # CRC-32 of the file
     repaired_frames: int
+    most_visible: tuple[float, int] | None = None  # the highest score and its frame; release 1.0 has none
 
 
 class StoredCuts(StoredDocument):

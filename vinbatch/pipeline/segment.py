@@ -117,7 +117,12 @@ class _SegmentAttempt:
             return Receipt(key=key, file=None, size=0, checksum=0, repaired_frames=0)
         size = self._file.stat().st_size
         return Receipt(
-            key=key, file=self._file.name, size=size, checksum=checksum(self._file), repaired_frames=repaired
+            key=key,
+            file=self._file.name,
+            size=size,
+            checksum=checksum(self._file),
+            repaired_frames=repaired,
+            most_visible=self._timer.most_visible,
         )
 
     def _transcode(self) -> None:

@@ -26,6 +26,12 @@ class FrameTimer:
         """The number of finished frames that had a hole."""
         return sum(pixels > 0 for _, pixels, _, _ in self._finished.values())
 
+    @property
+    def most_visible(self) -> tuple[float, int] | None:
+        """The highest visibility score of the finished frames and the frame that has it, or None."""
+        scores = ((score, frame) for frame, (*_, score) in self._finished.items() if score is not None)
+        return max(scores, default=None)
+
     def finish_frame(
         self, frame: int, pixels: int = 0, recovered: int = 0, visibility: float | None = None
     ) -> None:

@@ -24,7 +24,7 @@ from vinbatch.job.corrections import (
 )
 from vinbatch.job.errors import RefusedError, VinbatchError
 from vinbatch.job.files import digest, stamp
-from vinbatch.job.plan import Delivery, Plan, Segment
+from vinbatch.job.plan import Delivery, Plan, Receipt, Segment
 from vinbatch.job.workdir import ItemDir, WorkDir, load
 from vinbatch.masks.archive import MaskArchive
 from vinbatch.masks.corrected import check_edits
@@ -95,6 +95,17 @@ class ReviewItem(Footage):
         )
         return [segment for segment in segments[first - 1 : stop] if segment.scope]
 
+    def stored_visibility(self) -> dict[int, tuple[float, int]] | None:
+        """Return each repaired shot's highest score and its frame. None if a receipt is too old for that."""
+        scores: dict[int, tuple[float, int]] = {}
+        for segment in self.plan.segments:
+            receipt = load(self.folder.receipt(segment), Receipt) if segment.scope else None
+            if receipt and receipt.repaired_frames:
+                if receipt.most_visible is None:
+                    return None
+                scores[segment.shot] = max(receipt.most_visible, scores.get(segment.shot, (0.0, 0)))
+        return scores
+
     def hole_pixels(self, frames: range) -> list[int]:
         """Return how many pixels were repaired on each of `frames`."""
         counts: dict[int, int] = {}
@@ -160,13 +171,22 @@ class ReviewJob:
 
         A row has the item, the first and last frame, the visibility score and the frame that has it.
         """
-        scores, rows = shot_visibility(self.work), []
+        rows = []
         names = [as_utf8(item.plan.name) for item in self.items]
         for number, item in enumerate(self.items):
+            stored = item.stored_visibility()
             for shot, (start, end) in enumerate(item.plan.shots):
-                score, frame = scores.get((names[number], shot), (None, start))
+                found = (
+                    self._timed_visibility.get((names[number], shot)) if stored is None else stored.get(shot)
+                )
+                score, frame = found or (None, start)
                 rows.append((number, start, end - 1, score and round(score, 3), frame))
         return {"items": names, "shots": rows}
+
+    @cached_property
+    def _timed_visibility(self) -> dict[tuple[str, int], tuple[float, int]]:
+        """Each shot's highest score and its frame, from the timings. Receipts are quicker to read."""
+        return shot_visibility(self.work)
 
     def corrections_revision(self) -> str:
         """Return a hash that changes when a corrections file does."""

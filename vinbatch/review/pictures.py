@@ -12,6 +12,7 @@ import cv2
 import numpy as np
 
 from vinbatch.job.geometry import Rect
+from vinbatch.job.system import usable_cores
 from vinbatch.masks.orientation import as_shown, shown_size
 from vinbatch.media.picture import Picture
 from vinbatch.media.reel import Header, Reel
@@ -22,6 +23,7 @@ Look = Literal["video", "log", "linear", "pq", "hlg"]  # how samples stand for l
 
 _CACHE_BYTES = 200 << 20  # of decoded pictures, for each reel
 _MAX_FRAMES_SKIPPED = 2, 24  # decoded and dropped to avoid a seek: in intra-frame video, and in long GOPs
+_MAX_DECODER_THREADS = 4  # each decodes a frame ahead, which a jump must wait for
 _BACKWARD_FRAMES = 12  # a step back in a long GOP decodes this many, ready for the next steps
 
 
@@ -34,6 +36,7 @@ class FrameReader:
         self._pictures: OrderedDict[int, Picture] = OrderedDict()
         self._capacity = int(np.clip(_CACHE_BYTES // (2 * reel.header.raw_bytes), 2, 100))
         self._decoder: Generator[Picture, None, None] | None = None
+        self._threads = min(usable_cores(), _MAX_DECODER_THREADS)
         self._next = 0
 
     def read(self, frame: int) -> Picture:
@@ -51,7 +54,7 @@ class FrameReader:
         if decoder is None or not 0 <= frame - self._next <= _MAX_FRAMES_SKIPPED[long_gop]:
             backwards = long_gop and frame + 1 in self._pictures
             self._next = max(frame - _BACKWARD_FRAMES, 0) if backwards else frame
-            decoder = self._reel.read(range(self._next, self._reel.frames))
+            decoder = self._reel.read(range(self._next, self._reel.frames), threads=self._threads)
         while self._next <= frame:
             self._pictures[self._next] = next(decoder)
             self._pictures.move_to_end(self._next)

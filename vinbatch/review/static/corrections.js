@@ -8,7 +8,13 @@ import { byId, element, frameRange, plural, press, showMessage } from "./dom.js"
 import { goTo, openItem } from "./player.js";
 import { markedRange, shotKey, state, update, watch } from "./state.js";
 
-const NAMES = { add: "Remove", reject: "Reject", protect: "Protect", track: "Track", sensitivity: "Sensitivity" };
+const NAMES = {
+  add: "Remove",
+  reject: "Reject",
+  protect: "Protect",
+  track: "Track",
+  sensitivity: "Sensitivity",
+};
 const MAX_LISTED = 200;
 
 // A change is {item, frame, added, removed}, and each of those lists holds {edit, position}.
@@ -44,7 +50,8 @@ export const followRevision = (latest) => enqueue(() => latest !== revision && r
 async function commit({ item, added, removed }) {
   if (state.mode === "mark") {
     const edits = state.edits.filter((one) => !removed.some(({ edit }) => edit === one.edit));
-    for (const { edit, position } of added) edits.splice(position ?? edits.length, 0, { edit, applied: false });
+    for (const { edit, position } of added)
+      edits.splice(position ?? edits.length, 0, { edit, applied: false });
     sessionStorage.setItem(location.pathname, JSON.stringify(edits));
     update({ edits, previewed: null });
     return;
@@ -54,8 +61,16 @@ async function commit({ item, added, removed }) {
 }
 
 function change(added, removed) {
-  const positioned = removed.map((edit) => ({ edit, position: state.edits.findIndex((one) => one.edit === edit) }));
-  const made = { item: state.item, frame: state.frame, added: added.map((edit) => ({ edit })), removed: positioned };
+  const positioned = removed.map((edit) => ({
+    edit,
+    position: state.edits.findIndex((one) => one.edit === edit),
+  }));
+  const made = {
+    item: state.item,
+    frame: state.frame,
+    added: added.map((edit) => ({ edit })),
+    removed: positioned,
+  };
   return enqueue(async () => {
     await commit(made);
     done.push(made);
@@ -87,7 +102,9 @@ export const removeEdit = (edit) => change([], [edit]);
 export function chosenFrames() {
   if (state.span === "range") return markedRange();
   const { frame } = state.picture;
-  return state.span === "shot" ? { first: state.shot.first, last: state.shot.last } : { first: frame, last: frame };
+  return state.span === "shot"
+    ? { first: state.shot.first, last: state.shot.last }
+    : { first: frame, last: frame };
 }
 
 /** Reject the repair within `reach` pixels of a point of `frame`, on the given frames. */
@@ -98,8 +115,12 @@ export async function rejectRepair(frame, [x, y], reach, frames) {
   else if (item === state.item) await addEdit({ action: "reject", ...frames, radius: 1, outline });
 }
 
-const shotEdits = () => state.edits.filter(({ edit }) => edit.first <= state.shot.last && state.shot.first <= edit.last);
-const sensitivityEdits = () => shotEdits().map(({ edit }) => edit).filter((edit) => edit.action === "sensitivity");
+const shotEdits = () =>
+  state.edits.filter(({ edit }) => edit.first <= state.shot.last && state.shot.first <= edit.last);
+const sensitivityEdits = () =>
+  shotEdits()
+    .map(({ edit }) => edit)
+    .filter((edit) => edit.action === "sensitivity");
 
 function setSensitivity(value) {
   const { first, last } = state.shot;
@@ -185,7 +206,8 @@ export function startCorrections() {
   watch(["shot", "edits"], showEdits);
   byId("undo").onclick = undo;
   byId("redo").onclick = redo;
-  byId("sensitivity").oninput = ({ target }) => (byId("sensitivity-value").value = target.valueAsNumber.toFixed(2));
+  byId("sensitivity").oninput = ({ target }) =>
+    (byId("sensitivity-value").value = target.valueAsNumber.toFixed(2));
   byId("sensitivity").onchange = ({ target }) => setSensitivity(target.valueAsNumber);
   byId("note").onblur = () => {
     if (noteIsChanged()) saveSignOff((present) => (present === "approved" ? present : "needs work"));

@@ -47,7 +47,12 @@ let messageTimer;
 export function showMessage(text, isError = false) {
   const message = byId("message");
   const hide = () => (message.hidden = true);
-  Object.assign(message, { textContent: text, className: isError ? "error" : "", hidden: !text, onclick: hide });
+  Object.assign(message, {
+    textContent: text,
+    className: isError ? "error" : "",
+    hidden: !text,
+    onclick: hide,
+  });
   clearTimeout(messageTimer);
   if (!isError) messageTimer = setTimeout(hide, MESSAGE_MILLISECONDS);
 }

@@ -32,23 +32,48 @@ const KEYS = [
   ["J, L", "Play back, forward; again for faster", { j: play(-1), l: play(1) }],
   ["K", "Stop; hold it to step with J and L", { k: stop }],
   ["Space", "Play or stop", { " ": togglePlay }],
-  ["←, →", "One frame; ten with Shift", {
-    arrowleft: ({ shiftKey }) => step(shiftKey ? -10 : -1),
-    arrowright: ({ shiftKey }) => step(shiftKey ? 10 : 1),
-  }],
+  [
+    "←, →",
+    "One frame; ten with Shift",
+    {
+      arrowleft: ({ shiftKey }) => step(shiftKey ? -10 : -1),
+      arrowright: ({ shiftKey }) => step(shiftKey ? 10 : 1),
+    },
+  ],
   ["↑, ↓", "Previous, next shot in the list", { arrowup: () => stepShot(-1), arrowdown: () => stepShot(1) }],
-  ["Home, End", "Start, end of the shot", { home: () => goTo(state.shot.first), end: () => goTo(state.shot.last) }],
+  [
+    "Home, End",
+    "Start, end of the shot",
+    { home: () => goTo(state.shot.first), end: () => goTo(state.shot.last) },
+  ],
   ["I, O, X", "Set in, set out, clear both", { i: setIn, o: setOut, x: clearRange }],
-  ["1 to 6", "The views", {
-    1: view("before"), 2: view("after"), 3: view("wipe"), 4: view("difference"), 5: view("mask"), 6: view("sheet"),
-  }],
+  [
+    "1 to 6",
+    "The views",
+    {
+      1: view("before"),
+      2: view("after"),
+      3: view("wipe"),
+      4: view("difference"),
+      5: view("mask"),
+      6: view("sheet"),
+    },
+  ],
   ["+, −", "Zoom", { "+": () => zoomBy(2), "=": () => zoomBy(2), "-": () => zoomBy(0.5) }],
   ["F, Z", "Fit, 100%", { f: fit, z: actualSize }],
-  ["H, R, P, T", "Move, reject, protect, track", { h: tool("move"), r: tool("reject"), p: tool("protect"), t: tool("track") }],
+  [
+    "H, R, P, T",
+    "Move, reject, protect, track",
+    { h: tool("move"), r: tool("reject"), p: tool("protect"), t: tool("track") },
+  ],
   ["B, M", "Brush, box", { b: tool("brush"), m: tool("box") }],
   ["[, ]", "Brush size", { "[": () => resizeBrush(-1), "]": () => resizeBrush(1) }],
   ["A, N", "Approved, needs work", { a: signOff("approved"), n: signOff("needs work") }],
-  ["Ctrl+Z", "Undo; redo with Shift", { "ctrl+z": ({ shiftKey }) => (shiftKey ? redo() : undo()), "ctrl+y": redo }],
+  [
+    "Ctrl+Z",
+    "Undo; redo with Shift",
+    { "ctrl+z": ({ shiftKey }) => (shiftKey ? redo() : undo()), "ctrl+y": redo },
+  ],
   ["Esc, ?", "Drop the shape being drawn; this list", { escape: cancelDrag, "?": showKeys }],
 ];
 const ACTIONS = new Map(KEYS.flatMap(([, , actions]) => Object.entries(actions)));
@@ -75,6 +100,9 @@ export function startKeys() {
   addEventListener("keyup", ({ key }) => key?.toLowerCase() === "k" && (holdingK = false));
   addEventListener("blur", () => (holdingK = false));
   // A control that was used with the pointer gives the keys back to the player.
-  addEventListener("click", ({ target, detail }) => detail && target.closest("button, [type=range], [type=checkbox]")?.blur());
+  addEventListener(
+    "click",
+    ({ target, detail }) => detail && target.closest("button, [type=range], [type=checkbox]")?.blur(),
+  );
   addEventListener("change", ({ target }) => target.matches("select") && target.blur());
 }

@@ -66,7 +66,11 @@ function showRun() {
   byId("run-text").textContent = texts[phase] ?? "";
   const isFinished = state.info.finished;
   byId("apply").disabled = phase === "running" || (!state.pending && isFinished);
-  byId("apply").textContent = state.pending ? `Apply ${plural(state.pending, "change")}` : isFinished ? "Apply" : "Run";
+  byId("apply").textContent = state.pending
+    ? `Apply ${plural(state.pending, "change")}`
+    : isFinished
+      ? "Apply"
+      : "Run";
 }
 
 async function apply() {
@@ -96,6 +100,10 @@ startKeys();
 bindChoices("views", "view");
 watch(["run", "pending", "info"], showRun);
 watch(["run"], () => state.run?.error && showMessage(state.run.error, true));
-watch(["info"], () => state.info.finished === false && showMessage("This item is not finished, so only its source is shown."));
+watch(
+  ["info"],
+  () =>
+    state.info.finished === false && showMessage("This item is not finished, so only its source is shown."),
+);
 byId("apply").onclick = apply;
 poll();

@@ -24,7 +24,11 @@ async function preview() {
   showMessage("Repairing…");
   try {
     const { notes, ...previewed } = await post("preview", { marking: marking(), frame: state.frame });
-    update({ previewed, version: `preview-${++previews}`, view: state.view === "before" ? "after" : state.view });
+    update({
+      previewed,
+      version: `preview-${++previews}`,
+      view: state.view === "before" ? "after" : state.view,
+    });
     showMessage([`Frames ${frameRange(previewed)} now show the repair.`, ...notes].join("\n"));
   } finally {
     byId("preview").disabled = false;

@@ -71,7 +71,8 @@ function schedulePlayback() {
 function advance() {
   let next = state.frame + state.speed;
   const { first, last } = markedRange();
-  const loops = state.inPoint !== null && state.outPoint !== null && first <= state.frame && state.frame <= last;
+  const loops =
+    state.inPoint !== null && state.outPoint !== null && first <= state.frame && state.frame <= last;
   if (loops && (next < first || next > last)) next = state.speed > 0 ? first : last;
   if (clamp(next, 0, state.info.frames - 1) === state.frame) update({ speed: 0 });
   else goTo(next);
@@ -107,8 +108,24 @@ export async function openItem(item, wanted, changes = {}) {
   if (opening !== latestOpening && !changes.shots) return;
   const itemShots = (changes.shots ?? state.shots).filter((shot) => shot.item === item);
   const frame = clamp(wanted, 0, info.frames - 1);
-  const fresh = { look: info.look, inPoint: null, outPoint: null, speed: 0, edits: [], picture: null, region: null };
-  update({ ...(isSame ? {} : fresh), ...changes, item, info, itemShots, frame, shot: shotAt(itemShots, frame) });
+  const fresh = {
+    look: info.look,
+    inPoint: null,
+    outPoint: null,
+    speed: 0,
+    edits: [],
+    picture: null,
+    region: null,
+  };
+  update({
+    ...(isSame ? {} : fresh),
+    ...changes,
+    item,
+    info,
+    itemShots,
+    frame,
+    shot: shotAt(itemShots, frame),
+  });
 }
 
 export const setIn = () => update({ inPoint: state.frame });

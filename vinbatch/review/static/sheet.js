@@ -15,7 +15,7 @@ const sheet = byId("sheet");
 let cards = []; // {repair, card, button}
 let latestRequest = 0;
 
-/** Return a square of the picture around a repair. Of a long, thin one it shows a part, or it would not be seen. */
+/** Return a square of the picture around a repair. A long, thin one is shown in part, to be seen at all. */
 function cropAround({ rect: [left, top, right, bottom], point, pixels }) {
   const whole = 1.6 * Math.max(right - left, bottom - top);
   const side = Math.round(Math.max(MIN_CROP, Math.min(whole, 4 * Math.sqrt(pixels))));
@@ -36,7 +36,8 @@ function covers({ box, outline }, [x, y]) {
 
 /** Return the edit that rejects a repair, if there is one. */
 function rejectionOf({ frame, point }) {
-  const rejects = (edit) => edit.action === "reject" && edit.first <= frame && frame <= edit.last && covers(edit, point);
+  const rejects = (edit) =>
+    edit.action === "reject" && edit.first <= frame && frame <= edit.last && covers(edit, point);
   return state.edits.map(({ edit }) => edit).findLast(rejects);
 }
 

@@ -20,7 +20,8 @@ export function parseShots(rows) {
   });
 }
 
-export const worstFirst = (shots) => shots.toSorted((one, other) => (other.visibility ?? -1) - (one.visibility ?? -1));
+export const worstFirst = (shots) =>
+  shots.toSorted((one, other) => (other.visibility ?? -1) - (one.visibility ?? -1));
 
 const openShot = (shot) => openItem(shot.item, shot.worstFrame);
 
@@ -31,12 +32,16 @@ export function stepShot(count) {
 
 function chooseShots() {
   const [item, filter] = [byId("item-filter").value, byId("filter").value];
-  const passes = (shot) => filter === "all" || (filter === "open" ? stateOf(shot) !== "approved" : stateOf(shot) === filter);
+  const passes = (shot) =>
+    filter === "all" || (filter === "open" ? stateOf(shot) !== "approved" : stateOf(shot) === filter);
   // The present shot stays listed when it is signed off, so that the next one is still the next.
-  listed = state.shots.filter((shot) => (!item || shot.item === +item) && (passes(shot) || shot === state.shot));
+  listed = state.shots.filter(
+    (shot) => (!item || shot.item === +item) && (passes(shot) || shot === state.shot),
+  );
   if (byId("order").value === "worst") listed = worstFirst(listed);
   const approved = [...state.signOffs.values()].filter((one) => one.state === "approved").length;
-  byId("shot-count").textContent = `${approved.toLocaleString("en")} of ${plural(state.shots.length, "shot")} approved`;
+  byId("shot-count").textContent =
+    `${approved.toLocaleString("en")} of ${plural(state.shots.length, "shot")} approved`;
   byId("shot-rows").style.height = `${listed.length * ROW_HEIGHT}px`;
   drawRows();
 }

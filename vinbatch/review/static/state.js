@@ -1,4 +1,4 @@
-// What the page shows. Modules change it with `update`, and redraw in the callbacks that they give to `watch`.
+// What the page shows. Modules change it with `update`, and `watch` it to redraw.
 
 export const state = {
   mode: null, // "review" for a job, "mark" for a source

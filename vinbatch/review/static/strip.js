@@ -38,7 +38,8 @@ function draw() {
 
   fill("#161616", 0, 0, width, BARS_HEIGHT);
   fillFrames("#292929", state.shot, 0, BARS_HEIGHT);
-  if (state.inPoint !== null || state.outPoint !== null) fillFrames("#6cb4ff44", markedRange(), 0, BARS_HEIGHT);
+  if (state.inPoint !== null || state.outPoint !== null)
+    fillFrames("#6cb4ff44", markedRange(), 0, BARS_HEIGHT);
   const most = Math.max(1, ...near.pixels);
   near.pixels.forEach((pixels, index) => {
     const height = Math.ceil((BARS_HEIGHT - 18) * Math.sqrt(pixels / most));

@@ -9,7 +9,10 @@ const CLICK_PIXELS = 4; // on screen; a shorter drag is a click
 const REACH_PIXELS = 8; // on screen; how far a click may miss a repair
 const TOOLS = {
   move: { help: "Drag to pan, or to move the wipe. The right button pans with any tool." },
-  reject: { action: "reject", help: "Click a repair to get the source back there, or drag a box over several." },
+  reject: {
+    action: "reject",
+    help: "Click a repair to get the source back there, or drag a box over several.",
+  },
   brush: { action: "add", help: "Paint over what is to be removed." },
   box: { action: "add", help: "Drag a box around what is to be removed." },
   protect: { action: "protect", help: "Drag a box around what must never be changed." },
@@ -58,15 +61,22 @@ function dragBox(start) {
   let edit = null;
   return {
     move(event) {
-      if (!edit && Math.hypot(event.clientX - start.clientX, event.clientY - start.clientY) < CLICK_PIXELS) return;
+      if (!edit && Math.hypot(event.clientX - start.clientX, event.clientY - start.clientY) < CLICK_PIXELS)
+        return;
       const [x, y] = pixelAt(event);
-      const box = [Math.min(x, startX), Math.min(y, startY), Math.abs(x - startX) + 1, Math.abs(y - startY) + 1];
+      const box = [
+        Math.min(x, startX),
+        Math.min(y, startY),
+        Math.abs(x - startX) + 1,
+        Math.abs(y - startY) + 1,
+      ];
       edit = { action, ...frames, box };
       update({ draft: edit });
     },
     end() {
       if (edit) addEdit(edit);
-      else if (action === "reject") rejectRepair(frame, [startX, startY], Math.ceil(REACH_PIXELS / zoom()), frames);
+      else if (action === "reject")
+        rejectRepair(frame, [startX, startY], Math.ceil(REACH_PIXELS / zoom()), frames);
     },
   };
 }

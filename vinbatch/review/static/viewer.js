@@ -5,7 +5,7 @@ import { clamp, state, update, watch } from "./state.js";
 
 const MAX_ZOOM = 64;
 const LOSSLESS_ZOOM = 2; // from here on single pixels show, and JPEG's errors would too
-const REGION_GRID = 64; // regions end on a grid of this many preview pixels, so that small pans need no request
+const REGION_GRID = 64; // preview pixels; regions end on this grid, so that a small pan needs no request
 const COLOURS = { add: "#63d68b", reject: "#ff7272", protect: "#6cb4ff", track: "#ffb454" };
 
 const canvas = byId("viewer");
