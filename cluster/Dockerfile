@@ -3,7 +3,7 @@
 #   docker build -f cluster/Dockerfile -t vinbatch .
 #   docker build -f cluster/Dockerfile -t vinbatch:cuda12 --build-arg EXTRAS=cuda12 .
 #
-# The CUDA extras need only the host's NVIDIA driver.
+# The CUDA extras need only the host's NVIDIA driver, which GKE mounts in /usr/local/nvidia/lib64.
 FROM python:3.11-slim-bookworm
 
 # KubeRay's health probes call wget.
@@ -25,6 +25,7 @@ RUN useradd --create-home --uid 1000 vinbatch \
 ENV HOME=/home/vinbatch \
     RAY_USAGE_STATS_ENABLED=0 \
     RAY_USAGE_STATS_REPORT_URL=nowhere \
+    LD_LIBRARY_PATH=/usr/local/nvidia/lib64 \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER 1000
 WORKDIR /home/vinbatch

@@ -2,8 +2,11 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +18,7 @@ from vinbatch.cli.installation import doctor
 from vinbatch.job.errors import DeviceError, RefusedError
 from vinbatch.kernels import backends
 from vinbatch.kernels.backends import check_backend, run_self_test
+from vinbatch.kernels.cache import temporary_cache
 from vinbatch.kernels.reference.patchmatch import patch_match
 from vinbatch.kernels.table import CPU
 
@@ -51,6 +55,67 @@ def test_with_a_driver_but_no_cupy_the_extras_are_named(tmp_path):
     assert (
         "CuPy is not installed; install vinbatch[cuda12]" in python(code, **gpu_environment(tmp_path)).stdout
     )
+
+
+@pytest.mark.parametrize(
+    ("capability", "driver", "built_for", "advice"),
+    [
+        ((7, 0), 13000, None, "CuPy is not installed; install vinbatch[cuda12]"),
+        ((8, 9), 12040, None, "CuPy is not installed; install vinbatch[cuda12]"),
+        ((7, 5), 13000, None, "CuPy is not installed; install vinbatch[cuda13]"),
+        ((6, 0), 13000, 13, "remove cupy-cuda13x and install vinbatch[cuda12]"),
+        ((6, 0), 13000, 12, "None"),
+        ((5, 2), 12080, 12, "compute capability 5.2, and 6.0 or newer is needed"),
+        ((8, 0), 11080, 12, "update the driver"),
+    ],
+)
+def test_the_extra_is_chosen_by_card_and_driver(monkeypatch, capability, driver, built_for, advice):
+    def answer(pointer, value):
+        pointer[0] = value
+
+    library = SimpleNamespace(
+        cuInit=lambda flags: 0,
+        cuDriverGetVersion=lambda version: answer(version, driver),
+        cuDeviceGet=answer,
+        cuDeviceGetAttribute=lambda value, attribute, device: answer(value, capability[attribute - 75]),
+    )
+    monkeypatch.setattr(backends.ctypes, "CDLL", lambda name: library)
+    device = SimpleNamespace(cuda_version=lambda: built_for, device_problem=lambda: None)
+    monkeypatch.setitem(sys.modules, "vinbatch.kernels.cuda.device", device)
+    if built_for is None:
+        monkeypatch.setitem(sys.modules, "cupy", None)
+        monkeypatch.delitem(sys.modules, "vinbatch.kernels.cuda.device")
+    assert advice in str(backends.gpu_problem())
+
+
+def test_kernels_run_where_no_cache_can_be_written(tmp_path):
+    """A file stands where each cache folder would be, which stops even root."""
+    package = tmp_path / "site" / "vinbatch"
+    shutil.copytree(Path(backends.__file__).parents[1], package, ignore=shutil.ignore_patterns("__pycache__"))
+    for blocked in (
+        tmp_path / "home",
+        *(init.with_name("__pycache__") for init in package.rglob("__init__.py")),
+    ):
+        blocked.touch()
+    code = f"""if True:
+        import os, sys; sys.path[0] = {str(package.parent)!r}
+        for name in ("NUMBA_CACHE_DIR", "CUPY_CACHE_DIR", "XDG_CACHE_HOME"): os.environ.pop(name, None)
+        import numpy, vinbatch.kernels.cuda.device, vinbatch.methods.graphcut.expansion
+        from vinbatch.kernels.image.labelling import start_trees
+        from vinbatch.kernels.table import CPU
+        CPU[start_trees](numpy.ones((1, 2), bool), parents := numpy.zeros(2, numpy.int32)); print(parents)
+    """
+    result = python(code, HOME=str(tmp_path / "home"), TMPDIR=str(tmp_path))
+    assert result.stdout == "[0 1]\n", result.stderr
+    assert list(tmp_path.glob("vinbatch-kernels-*/numba/*/*.nbc"))
+
+
+def test_a_temporary_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    usual = temporary_cache.__wrapped__()
+    assert temporary_cache.__wrapped__() == usual
+    usual.chmod(0o777)
+    assert temporary_cache.__wrapped__() != usual
 
 
 def test_auto_leaves_a_gpu_that_fails_its_check_with_a_warning(tmp_path):

@@ -5,7 +5,7 @@ import pytest
 
 from tests.emulator import any_gpu
 from tests.methods.clips import picture_of, texture
-from vinbatch.imaging.uploads import UploadedPictures
+from vinbatch.imaging.transfers import UploadedPictures
 from vinbatch.job.geometry import Rect
 from vinbatch.job.timer import StageTimer
 from vinbatch.kernels.table import CPU

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Literal
 
@@ -13,10 +13,7 @@ Stage = Literal["decode", "mask", "flow", "inpaint", "encode"]
 class StageTimer:
     """Adds up time per stage and frame. A stage nested in another is not counted twice."""
 
-    def __init__(self, synchronize: Callable[[], None] = lambda: None) -> None:
-        """`synchronize` waits for the device, so that its work is charged to the right stage."""
-        self._synchronize = synchronize
-        self._owner = threading.get_ident()
+    def __init__(self) -> None:
         self._nested: defaultdict[int, float] = defaultdict(float)
         self._lock = threading.Lock()
         self.seconds: defaultdict[tuple[Stage, int], float] = defaultdict(float)
@@ -32,8 +29,6 @@ class StageTimer:
         start = time.perf_counter()
         try:
             yield
-            if stage == "inpaint" and thread == self._owner:
-                self._synchronize()
         finally:
             elapsed = time.perf_counter() - start
             if stage:

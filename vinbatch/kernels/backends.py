@@ -4,7 +4,7 @@ import ctypes
 import functools
 import logging
 import sys
-from typing import get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
@@ -14,23 +14,60 @@ from vinbatch.kernels.reference.patchmatch import CHANNELS, VALUED, patch_match,
 from vinbatch.kernels.table import CPU, REFERENCE, Backend
 
 _DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
-_INSTALL = "install vinbatch[cuda12] or vinbatch[cuda13], for the CUDA version that nvidia-smi shows"
+_OLDEST_CARD = 6, 0  # compute capability; Pascal
+_OLDEST_FOR_CUDA_13 = 7, 5  # Turing. The driver of an older card may still say 13.
+_CAPABILITY_ATTRIBUTES = 75, 76  # the driver's numbers for its major and its minor part
 
 _log = logging.getLogger(__name__)
 
 _SELF_TEST_RADIUS = 2  # of the patches, in pixels
 
 
+class Card(NamedTuple):
+    """What the driver says of the first GPU."""
+
+    capability: tuple[int, ...]  # major and minor
+    driver: int  # the major version of the newest CUDA that it runs
+
+    @property
+    def extra(self) -> str:
+        """The name of the pip extra that suits this card and driver."""
+        return "cuda13" if self.driver >= 13 and self.capability >= _OLDEST_FOR_CUDA_13 else "cuda12"
+
+
+def _ask_driver(driver: Any) -> Card | None:
+    """Describe the first GPU through the loaded driver library, or return None if that gives no answer."""
+    version, device, major, minor = (ctypes.c_int() for _ in range(4))
+    try:
+        failed = (
+            driver.cuInit(0)
+            or driver.cuDriverGetVersion(ctypes.pointer(version))
+            or driver.cuDeviceGet(ctypes.pointer(device), 0)
+            or driver.cuDeviceGetAttribute(ctypes.pointer(major), _CAPABILITY_ATTRIBUTES[0], device)
+            or driver.cuDeviceGetAttribute(ctypes.pointer(minor), _CAPABILITY_ATTRIBUTES[1], device)
+        )
+    except AttributeError:
+        return None
+    return None if failed else Card((major.value, minor.value), version.value // 1000)
+
+
 def gpu_problem() -> str | None:
     """Return why this process cannot use a GPU and what to install, or None if it can."""
     try:
-        ctypes.CDLL(_DRIVER)  # asked first, because importing CuPy takes a second
+        card = _ask_driver(ctypes.CDLL(_DRIVER))  # asked first, because importing CuPy takes a second
     except OSError:
         return f"no NVIDIA driver is installed ({_DRIVER} was not found)"
+    if card and card.capability < _OLDEST_CARD:
+        return "this GPU has compute capability {}.{}, and 6.0 or newer is needed".format(*card.capability)
+    if card and card.driver < 12:
+        return f"the NVIDIA driver runs CUDA {card.driver}, and 12 or newer is needed; update the driver"
+    install = f"install vinbatch[{card.extra}]" if card else "install vinbatch[cuda12]"
     try:
-        from vinbatch.kernels.cuda.device import device_problem
+        from vinbatch.kernels.cuda.device import cuda_version, device_problem
     except ImportError as error:
-        return f"CuPy {'is not installed' if error.name == 'cupy' else 'cannot be loaded'}; {_INSTALL}"
+        return f"CuPy {'is not installed' if error.name == 'cupy' else 'cannot be loaded'}; {install}"
+    if card and card.extra == "cuda12" and cuda_version() >= 13:
+        return f"CUDA 13 does not suit this GPU or its driver; remove cupy-cuda13x and {install}"
     return device_problem()
 
 
@@ -59,7 +96,6 @@ def open_backend(choice: BackendChoice, *, memory_share: float = 1.0) -> Backend
 @functools.cache
 def _open_gpu(memory_share: float) -> Backend:
     """Create the GPU backend, compile its kernels and run the self-test; once per process."""
-    from vinbatch.kernels.backends import check_backend
     from vinbatch.kernels.cuda.device import GpuBackend
 
     backend = GpuBackend(memory_share)

@@ -6,7 +6,7 @@ import numpy as np
 
 from vinbatch.imaging.regions import image_rect
 from vinbatch.imaging.resize import downscale_factor
-from vinbatch.imaging.uploads import UploadedPictures
+from vinbatch.imaging.transfers import UploadedPictures
 from vinbatch.job.timer import StageTimer
 from vinbatch.kernels.table import CPU, Backend, DeviceArray
 from vinbatch.media.window import FrameCache, FrameWindow

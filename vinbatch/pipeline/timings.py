@@ -14,7 +14,7 @@ class FrameTimer:
     """Records what happens to each frame of a segment, and how long each stage takes."""
 
     def __init__(self, spec: OpenItem, segment: Segment, context: TaskContext) -> None:
-        self.clock = StageTimer(context.backend.synchronize)
+        self.clock = StageTimer()
         self._spec = spec
         self._segment = segment
         self._context = context

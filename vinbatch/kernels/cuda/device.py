@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from functools import wraps
 from itertools import accumulate
 from typing import Any
 
@@ -23,15 +24,31 @@ _PICTURE_SHARE = 0.25  # of a process's memory on the card, for the uploaded pic
 _ALIGNMENT = 256  # bytes, between arrays that share one transfer
 
 
+_CUDA_ERRORS = (
+    cupy.cuda.memory.OutOfMemoryError,
+    cupy.cuda.runtime.CUDARuntimeError,
+    cupy.cuda.driver.CUDADriverError,
+)
+
+
+def _device_error(error: Exception) -> DeviceError:
+    """Return the DeviceError that stands for one of CuPy's errors."""
+    what = "ran out of memory" if isinstance(error, cupy.cuda.memory.OutOfMemoryError) else "failed"
+    return DeviceError(f"the GPU {what}: {error}")
+
+
 @contextmanager
 def _translate_errors() -> Iterator[None]:
     """Re-raise CuPy's out-of-memory and CUDA errors as DeviceError."""
     try:
         yield
-    except cupy.cuda.memory.OutOfMemoryError as error:
-        raise DeviceError(f"the GPU ran out of memory: {error}") from error
-    except (cupy.cuda.runtime.CUDARuntimeError, cupy.cuda.driver.CUDADriverError) as error:
-        raise DeviceError(f"the GPU failed: {error}") from error
+    except _CUDA_ERRORS as error:
+        raise _device_error(error) from error
+
+
+def cuda_version() -> int:
+    """Return the major version of the CUDA that the installed CuPy was built for."""
+    return int(cupy.cuda.driver.get_build_version()) // 1000
 
 
 def device_problem() -> str | None:
@@ -62,7 +79,16 @@ class GpuBackend(Backend):
 
     def _load(self, function: Callable[..., Any]) -> Any:
         """Return the CUDA launcher of a kernel, with CUDA's errors turned into DeviceError."""
-        return _translate_errors()(super()._load(function))
+        launcher = super()._load(function)
+
+        @wraps(launcher)
+        def launch(*arguments: Any) -> Any:
+            try:
+                return launcher(*arguments)
+            except _CUDA_ERRORS as error:
+                raise _device_error(error) from error
+
+        return launch
 
     def _load_portable(self, function: Callable[..., None]) -> Callable[..., None]:
         """Return a function that launches a portable kernel's CUDA translation."""
@@ -126,8 +152,10 @@ class GpuBackend(Backend):
 
     def empty(self, shape: int | tuple[int, ...], dtype: DTypeLike) -> DeviceArray:
         """Return a new array on the GPU, without setting its elements."""
-        with _translate_errors():
+        try:  # not `_translate_errors`, which would cost more than the allocation
             return cupy.empty(shape, dtype)
+        except _CUDA_ERRORS as error:
+            raise _device_error(error) from error
 
     @_translate_errors()
     def synchronize(self) -> None:

@@ -1,5 +1,7 @@
 """Compiling and launching the CUDA translation of a portable kernel."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +28,20 @@ def portable_source(kernel: Callable[..., None], sample: str) -> str:
     return with_headers(f'#include "portable.cuh"\n\n{translate(kernel, sample).cuda}')
 
 
+@functools.lru_cache(4096)
+def _sizes(shape: tuple[int, ...]) -> tuple[np.int32, ...]:
+    """Return an array's shape as kernel arguments. Making NumPy scalars anew would slow every launch."""
+    if math.prod(shape) > _MAX_ELEMENTS:
+        raise DeviceError(f"an array of {shape} is too large for the GPU")
+    return tuple(map(np.int32, shape))
+
+
+@functools.lru_cache(4096)
+def _scalar(kind: Any, value: float) -> Any:
+    """Return a number as the NumPy scalar that a kernel takes."""
+    return kind(value)
+
+
 class _Variant:
     """A kernel for one sample type."""
 
@@ -44,15 +60,14 @@ class _Variant:
         translation, values = self._translation, []
         for (name, dtype, ndim), value in zip(self._types, arguments, strict=True):
             if not ndim:
-                values.append(dtype(value))  # type: ignore[operator]
-                continue
-            if not isinstance(value, cupy.ndarray) or value.dtype != dtype or value.ndim != ndim:
+                values.append(_scalar(dtype, value))
+            elif type(value) is not cupy.ndarray or value.dtype != dtype or value.ndim != ndim:
                 raise TypeError(f"{translation.name}: {name} must be a device array of {dtype}, {ndim}-D")
-            if not value.flags.c_contiguous:
+            elif not value.flags.c_contiguous:
                 raise ValueError(f"{translation.name}: {name} is a strided array")
-            if value.size > _MAX_ELEMENTS:
-                raise DeviceError(f"{translation.name}: an array of {value.shape} is too large for the GPU")
-            values += value, *map(np.int32, value.shape)
+            else:
+                values.append(value)
+                values += _sizes(value.shape)
         count = translation.count(*arguments)
         if translation.uses_blocks:
             self._module.queue(translation.name, (count,), (BLOCK_THREADS,), tuple(values))

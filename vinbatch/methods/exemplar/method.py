@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from vinbatch.imaging.seamless import blend_seamlessly, fill_smoothly
-from vinbatch.imaging.uploads import UploadedPictures
+from vinbatch.imaging.transfers import UploadedPictures
 from vinbatch.kernels.table import Backend, DeviceArray
 from vinbatch.media.picture import Picture
 from vinbatch.methods.base import Clip, Context, Fill, Method, Repair

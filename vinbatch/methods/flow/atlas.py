@@ -27,6 +27,7 @@ _NARROW = 4  # working pixels; a narrow hole has no square of this radius
 # In cells.
 _THIN_BAND = 2  # in which flow is measured around a hole
 _WIDE_BAND = 5  # the same around a wide hole; further out, other things decide what the dominant layer is
+_USUAL_MOTION = 8  # from one frame to the next, at most
 _WIDE_RADIUS = 3  # a hole is wide if a square of this radius fits in
 
 _MAX_ZONES = 250  # that a map of bytes can number; further wide holes are treated as thin ones
@@ -226,6 +227,11 @@ class FrameHoles:
         shape = tuple(-(-side // scale) for side in mask.shape)
         self.touched, self.hidden = backend.zeros(shape, bool), backend.zeros(shape, np.uint8)
         backend[reduce_mask](self.mask, self.tiles, self.touched, self.hidden)
+
+    @property
+    def surroundings(self) -> Rect:
+        """The pixels in which neighbouring frames are likely to be read."""
+        return self.pixel_rect(self.window.padded(_USUAL_MOTION))
 
     def pixel_rect(self, cells: Rect) -> Rect:
         """Convert a rectangle of cells to pixels, inside the picture."""

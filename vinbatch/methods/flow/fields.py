@@ -8,7 +8,7 @@ import numpy as np
 
 from vinbatch.imaging.regions import downscale_rect
 from vinbatch.imaging.resize import downscale_factor
-from vinbatch.imaging.uploads import UploadedPictures
+from vinbatch.imaging.transfers import DownloadQueue, UploadedPictures
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.image.pictures import Planes, planes_of
 from vinbatch.kernels.portable.language import (
@@ -143,6 +143,7 @@ class FlowCache:
         self.pictures = (
             clip.flows.uploaded if clip.flows else UploadedPictures(clip.picture, clip.backend, clip.excerpts)
         )
+        self.downloads = DownloadQueue(clip.backend)
         self.holes: FrameCache[FrameHoles | None] = FrameCache(self._holes)
         self.probes: dict[int, DeviceArray] = {}  # for `measure_grain`, of the frames whose flow is stored
         self.depths = [1, 1]  # frames back and ahead that the next paths are expected to need
@@ -250,7 +251,10 @@ class FlowCache:
         """Store where a frame is hidden, and return its pyramid."""
         holes = self.holes[frame]
         self.store.hidden[frame % self.store.slots] = holes.hidden if holes else 0
-        return self._pyramid(self.pictures[frame], holes)
+        pyramid = self._pyramid(self.pictures[frame], holes)
+        if nearby := holes or self._last_holes:  # tell the reader which part is worth keeping
+            self.planes(frame, nearby.surroundings)
+        return pyramid
 
     def _pyramid(self, picture: Picture, holes: FrameHoles | None) -> list[DeviceArray]:
         """Return an uploaded picture as grey images of ever half the size, with its holes marked."""

@@ -231,7 +231,7 @@ class FrameRepair:
             atlas, self._paths, self._reach, past, coming, neighbours.fading, self.sources, summary
         )
         backend[tracing.find_missing](self.sources.flags, self.missing, summary.missing)
-        self.summary = tracing.split_summary(backend.download(words), atlas)
+        self.summary = tracing.split_summary(self._flows.downloads.add(words).result()[0], atlas)
         self._frames_read = tracing.frames_read(self.summary)
 
     def _chosen(self, lasting: bool) -> Candidates:

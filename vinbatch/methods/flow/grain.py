@@ -31,7 +31,6 @@ from vinbatch.methods.flow.weights import Blend
 
 _MAX_RADIUS = 8  # of the blurs, in pixels
 _GRAIN_BAND = 0.8  # pixels; what a Gaussian of this much more than the grain's size removes may be grain
-_MAX_PROBE_MOTION = 32  # working pixels; probes that move further than this out of the window are left out
 
 
 class GrainModel(NamedTuple):
@@ -161,7 +160,7 @@ def measure_grain(backend: Backend, flows: FlowCache, frame: int, frames: range,
     flows.measure(frame)
     holes, side = flows.holes[frame], 4 + 4 * min(flows.scale, 3)
     assert holes
-    bounds = holes.pixel_rect(holes.window.padded(_MAX_PROBE_MOTION // 4))
+    bounds = holes.surroundings
     changes, taps = backend.empty((PROBES, side, side, 4), np.float32), backend.constant(LANCZOS)
     own = _Frame(flows.planes(frame, bounds), holes.mask)
     for direction, number in enumerate((frame - 1, frame + 1)):

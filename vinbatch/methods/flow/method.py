@@ -1,12 +1,16 @@
 """The order of work for each frame."""
 
+from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
 from vinbatch.imaging.regions import scale_rect
+from vinbatch.imaging.transfers import PendingDownload
 from vinbatch.kernels.image.pictures import Planes
 from vinbatch.kernels.portable.language import (
     Bool2,
@@ -43,6 +47,23 @@ class _Shown(NamedTuple):
     known: Float3
 
 
+@dataclass
+class _QueuedRepair:
+    """A finished (H, W, C) atlas and its counts of recovered pixels, on their way to the host."""
+
+    holes: FrameHoles
+    download: PendingDownload
+
+    @cached_property
+    def repair(self) -> Repair:
+        """The fill of each tile. It waits for the arrays if they have not arrived."""
+        (canvas, recovered), holes, fills = self.download.result(), self.holes, []
+        for cells, spot in zip(holes.layout.rects, holes.layout.spots, strict=True):
+            rect, tile = holes.pixel_rect(cells), canvas[scale_rect(spot, CELL * holes.scale).slices]
+            fills.append(Fill(rect, tile[: rect.height, : rect.width]))
+        return Repair(fills, int(recovered.sum()))
+
+
 class _LastRepair(NamedTuple):
     """The last repair that was worked out."""
 
@@ -50,7 +71,7 @@ class _LastRepair(NamedTuple):
     holes: FrameHoles
     shown: _Shown
     grain_variance: DeviceArray
-    repair: Repair
+    repair: _QueuedRepair
 
 
 @portable
@@ -97,7 +118,7 @@ def lay_out_fills(tiles: Tiles, image: Float3, canvas: Float3) -> None:
 
 
 class _ClipRepairer:
-    """Repairs the wanted frames of a clip, which must be asked for in order."""
+    """Repairs the wanted frames of a clip. `context` is how far paths are followed each way."""
 
     def __init__(self, clip: Clip, context: Context, grain: float) -> None:
         self._clip, self._backend, self._context, self._grain = clip, clip.backend, context, grain
@@ -105,15 +126,24 @@ class _ClipRepairer:
         self._anchors = AnchorSchedule(clip, self._flows, context)
         self._last: _LastRepair | None = None
 
-    def repair(self, frame: int) -> Repair:
-        """Return the fills of a frame's holes, and keep it as an anchor if one is due."""
+    def repairs(self) -> Iterator[Repair]:
+        """Yield each frame's repair once the next is queued, so that a GPU works while the host pastes."""
+        queued: deque[_QueuedRepair | None] = deque()
+        for frame in self._clip.wanted:
+            with self._clip.clock.stage("inpaint", frame):
+                queued.append(self._queue(frame))
+            while len(queued) > (frame != self._clip.wanted[-1]):
+                yield earlier.repair if (earlier := queued.popleft()) else Repair()
+
+    def _queue(self, frame: int) -> _QueuedRepair | None:
+        """Queue the repair of a frame's holes, if it has any, and keep it as an anchor if one is due."""
         anchors, flows = self._anchors, self._flows
         flows.forget(frame - self._context.before)
         if (holes := flows.holes[frame]) is None:
             self._last = None
             if anchors.is_due(frame):
                 anchors.advance(None)
-            return Repair()
+            return None
         work = FrameRepair(self._clip, flows, frame, holes, self._context)
         work.trace(
             anchors.neighbours(frame), local=holes.has_zones, check=lambda counts: self._compare(work, counts)
@@ -141,8 +171,8 @@ class _ClipRepairer:
                 last.shown, shown, work.holes.mask, spacing, last.grain_variance, rows, counts
             )
 
-    def _finish(self, work: FrameRepair) -> Repair:
-        """Render a frame's fill, give it grain, and download it."""
+    def _finish(self, work: FrameRepair) -> _QueuedRepair:
+        """Render a frame's fill, give it grain, and queue its download."""
         backend, holes = self._backend, work.holes
         image, recovered = work.render(lasting=False, missing_cells=work.summary.missing > 1)
         if self._grain:
@@ -150,14 +180,7 @@ class _ClipRepairer:
             renew_grain(backend, holes.atlas, image, blend, work.grain, strength=self._grain, seed=work.frame)
         canvas = backend.empty((*image.shape[1:], len(image)), np.float32)
         backend[lay_out_fills](holes.tiles, image, canvas)
-        canvas, recovered = backend.download_all([canvas, recovered])
-        fills = []
-        for cells, spot in zip(holes.layout.rects, holes.layout.spots, strict=True):
-            rect = holes.pixel_rect(cells)
-            fills.append(
-                Fill(rect, canvas[scale_rect(spot, CELL * holes.scale).slices][: rect.height, : rect.width])
-            )
-        return Repair(fills, int(recovered.sum()))
+        return _QueuedRepair(holes, self._flows.downloads.add(canvas, recovered))
 
 
 class Flow(Method):
@@ -177,9 +200,9 @@ class Flow(Method):
 
     @property
     def context(self) -> Context:
-        """The frames read around the current one: `reach` ahead, and a third of that behind."""
-        return Context(self.reach // 3, self.reach)
+        """The frames read: a third of `reach` behind, and `reach` ahead of the next frame."""
+        return Context(self.reach // 3, self.reach + 1)
 
     def repair(self, clip: Clip) -> Iterator[Repair]:
         """Yield each wanted frame's repair, made mostly of what other frames show."""
-        return map(_ClipRepairer(clip, self.context, self.grain).repair, clip.wanted)
+        return _ClipRepairer(clip, Context(self.reach // 3, self.reach), self.grain).repairs()

@@ -52,15 +52,18 @@ class ndarray:
     __hash__ = None
 
     def __init__(self, shape, dtype=float):
-        self._memory = allocate(shape, dtype)
+        self._take(allocate(shape, dtype))
 
-    shape = property(lambda self: self._memory.shape)
-    dtype = property(lambda self: self._memory.dtype)
-    size = property(lambda self: self._memory.size)
-    ndim = property(lambda self: self._memory.ndim)
-    nbytes = property(lambda self: self._memory.nbytes)
-    itemsize = property(lambda self: self._memory.itemsize)
-    flags = property(lambda self: self._memory.flags)
+    def _take(self, memory):
+        # Plain attributes, which like CuPy's cost the host next to nothing.
+        self._memory, self.shape, self.dtype, self.flags = memory, memory.shape, memory.dtype, memory.flags
+        self.size, self.ndim, self.nbytes, self.itemsize = (
+            memory.size,
+            memory.ndim,
+            memory.nbytes,
+            memory.itemsize,
+        )
+
     T = property(lambda self: self.transpose())
 
     __add__, __radd__, __iadd__ = _operator(np.add)
@@ -219,7 +222,7 @@ def require_device(array):
 
 def _view(memory):
     array = object.__new__(ndarray)
-    array._memory = memory
+    array._take(memory)
     return array
 
 

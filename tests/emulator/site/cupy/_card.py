@@ -2,7 +2,6 @@
 
 import time
 import weakref
-from contextlib import contextmanager
 
 import numpy as np
 
@@ -51,14 +50,20 @@ def launch(count=1):
     CARD.counters.launches += count
 
 
-@contextmanager
-def on_device():
-    """Count the block's processor time as the device's, not the host's."""
-    start = time.thread_time()
-    try:
-        yield
-    finally:
-        CARD.counters.device_seconds += time.thread_time() - start
+class on_device:
+    """Counts the block's processor time as the device's, not the host's. Blocks may be nested."""
+
+    depth, start = 0, 0.0
+
+    def __enter__(self):
+        on_device.depth += 1
+        if on_device.depth == 1:
+            on_device.start = time.thread_time()
+
+    def __exit__(self, *_):
+        on_device.depth -= 1
+        if not on_device.depth:
+            CARD.counters.device_seconds += time.thread_time() - on_device.start
 
 
 def allocate(shape, dtype):

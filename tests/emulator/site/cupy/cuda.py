@@ -26,7 +26,7 @@ def get_current_stream():
 
 
 compiler = _Namespace(CompileException=_card.CompileException)
-driver = _Namespace(CUDADriverError=_card.CUDADriverError)
+driver = _Namespace(CUDADriverError=_card.CUDADriverError, get_build_version=lambda: 12090)
 memory = _Namespace(OutOfMemoryError=_card.OutOfMemoryError)
 runtime = _Namespace(
     CUDARuntimeError=_card.CUDARuntimeError,

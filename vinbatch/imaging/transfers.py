@@ -1,9 +1,11 @@
-"""The pictures of a shot in the backend's memory, so that detectors and methods upload each only once."""
+"""Few transfers: a shot's pictures are uploaded once for detectors and methods, and downloads are joined."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from vinbatch.job.geometry import Rect
-from vinbatch.kernels.table import Backend
+from vinbatch.kernels.table import Backend, DeviceArray
 from vinbatch.media.picture import Picture
 from vinbatch.media.window import PictureCrop
 
@@ -53,3 +55,36 @@ class UploadedPictures:
         """Drop the pictures of frames earlier than `before`."""
         for frame in [frame for frame in self._kept if frame < before]:
             del self._kept[frame]
+
+
+class PendingDownload:
+    """Backend arrays that come to the host with the next transfer of their queue."""
+
+    def __init__(self, queue: "DownloadQueue", arrays: Sequence[DeviceArray]) -> None:
+        self._queue, self.arrays, self.arrived = queue, list(arrays), False
+
+    def result(self) -> list[np.ndarray]:
+        """Return the arrays on the host, downloading them now if no transfer has brought them yet."""
+        if not self.arrived:
+            self._queue.flush()
+        return self.arrays
+
+
+class DownloadQueue:
+    """Lets arrays that are not needed at once share a later transfer, so that the host waits less often."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._waiting: list[PendingDownload] = []
+
+    def add(self, *arrays: DeviceArray) -> PendingDownload:
+        """Queue arrays, which must not be written to afterwards."""
+        self._waiting.append(PendingDownload(self, arrays))
+        return self._waiting[-1]
+
+    def flush(self) -> None:
+        """Download all queued arrays in one transfer."""
+        waiting, self._waiting = self._waiting, []
+        arrived = iter(self._backend.download_all([array for each in waiting for array in each.arrays]))
+        for each in waiting:
+            each.arrays, each.arrived = [next(arrived) for _ in each.arrays], True
