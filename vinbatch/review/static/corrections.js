@@ -60,18 +60,13 @@ async function commit({ item, added, removed }) {
   for (const one of added) receive(item, await post("add-edit", { item, ...one }));
 }
 
-function change(added, removed) {
-  const positioned = removed.map((edit) => ({
-    edit,
-    position: state.edits.findIndex((one) => one.edit === edit),
-  }));
-  const made = {
-    item: state.item,
-    frame: state.frame,
-    added: added.map((edit) => ({ edit })),
-    removed: positioned,
-  };
+/** Add edits, and remove those that `isRemoved` picks once the earlier changes have been made. */
+function change(added, isRemoved = () => false) {
+  const { item, frame } = state;
   return enqueue(async () => {
+    const present = item === state.item ? state.edits.map(({ edit }, position) => ({ edit, position })) : [];
+    const removed = present.filter(({ edit }) => isRemoved(edit));
+    const made = { item, frame, added: added.map((edit) => ({ edit })), removed };
     await commit(made);
     done.push(made);
     undone.length = 0;
@@ -95,8 +90,8 @@ function reverse(from, to) {
 
 export const undo = () => reverse(done, undone);
 export const redo = () => reverse(undone, done);
-export const addEdit = (edit) => change([edit], []);
-export const removeEdit = (edit) => change([], [edit]);
+export const addEdit = (edit) => change([edit]);
+export const removeEdit = (edit) => change([], (other) => JSON.stringify(other) === JSON.stringify(edit));
 
 /** Return the first and last frame that a new edit covers. */
 export function chosenFrames() {
@@ -124,8 +119,8 @@ const sensitivityEdits = () =>
 
 function setSensitivity(value) {
   const { first, last } = state.shot;
-  const earlier = sensitivityEdits().filter((edit) => first <= edit.first && edit.last <= last);
-  return change([{ action: "sensitivity", first, last, value }], earlier);
+  const isReplaced = (edit) => edit.action === "sensitivity" && first <= edit.first && edit.last <= last;
+  return change([{ action: "sensitivity", first, last, value }], isReplaced);
 }
 
 const signOffOf = (shot) => state.signOffs.get(shotKey(shot.item, shot.number));
