@@ -19,6 +19,7 @@ that of the CPU backend. Please send us those.
 import argparse
 import itertools
 import json
+import math
 import subprocess
 import tempfile
 import time
@@ -43,6 +44,7 @@ JOBS: dict[str, dict[str, Any]] = {"logo": {"box": "1560,60,280,100"}, "dirt": {
 FRAMES = {"logo": 48, "dirt": 12}  # enough for the frames at the ends to count little
 WIDTH, HEIGHT = 1920, 1080
 LAUNCH_SECONDS = 10e-6  # assumed for CuPy and the driver
+RUNS = 3  # of each job on each backend; the first also compiles
 SPECKS = 50  # a frame
 
 
@@ -113,15 +115,18 @@ def run_job(clip: Path, options: dict[str, Any], backend: Backend, *, one_thread
 
 
 def emulate(clip: Path, frames: int, options: dict[str, Any]) -> dict[str, float]:
-    """Return the figures of one job on the emulated GPU. Each backend runs it once first, to compile."""
-    on_cpu = min(run_job(clip, options, CPU, one_thread=True).processor for _ in range(2))
+    """Return the figures of one job on the emulated GPU.
+
+    The backends take turns, and the fastest of each counts.
+    """
+    on_cpu = host = math.inf
     with emulated_gpu() as (backend, device):
         device.order = "forward"
-        for _ in range(2):
-            device.counters = type(device.counters)()
-            timing = run_job(clip, options, backend, one_thread=True)
-    counted = device.counters
-    host = timing.processor - counted.device_seconds + counted.launches * LAUNCH_SECONDS
+        for _ in range(RUNS):
+            on_cpu = min(on_cpu, run_job(clip, options, CPU, one_thread=True).processor)
+            counted = device.counters = type(device.counters)()
+            seconds = run_job(clip, options, backend, one_thread=True).processor
+            host = min(host, seconds - counted.device_seconds + counted.launches * LAUNCH_SECONDS)
     totals = {
         **{"uploads": counted.uploads, "downloads": counted.downloads, "launches": counted.launches},
         **{"bytes": counted.bytes_uploaded + counted.bytes_downloaded},

@@ -12,7 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vinbatch.kernels.portable.language import Float3, Float4, blocks, grid, portable, threads
+from vinbatch.kernels.portable.language import (
+    Float3,
+    Float4,
+    Int1,
+    Int2,
+    Int3,
+    atomic_add,
+    blocks,
+    grid,
+    portable,
+    threads,
+)
 from vinbatch.kernels.table import Backend
 
 MIN_DATA_WEIGHT = 1e-6  # of a pixel that takes part, so that a region with no data has a solution
@@ -40,6 +51,13 @@ class _Grid(NamedTuple):
     width: int
 
 
+class _Lists(NamedTuple):
+    """The pixels that take part, as `y << 16 | x`, for each equation and each colour of a chessboard."""
+
+    pixels: Int3  # (B, 2, N), grid after grid
+    starts: Int3  # (B, grids + 1, 2) where each grid's pixels start
+
+
 def new_system(backend: Backend, count: int, channels: int, shape: tuple[int, ...]) -> System:
     """Allocate `count` equations of (H, W) `shape`. All three arrays must be written before solving."""
     return System(*(backend.empty((count, planes, *shape), np.float32) for planes in (3, channels, channels)))
@@ -62,13 +80,6 @@ def _update_pixel(level: _Grid, y: int, x: int, sums: Float3, row: int, column: 
             values[channel, at, x] = pull * inverse
         else:
             sums[channel, row, column] += pull - total * values[channel, at, x]
-
-
-def _relax_pixel(level: _Grid, y: int, pair: int, colour: int) -> None:
-    """Relax the pixel of this colour in a pair of pixels."""
-    x = 2 * pair + ((y + colour) & 1)
-    if x < level.width and level.weights[0, level.top + y, x] != 0:
-        _update_pixel(level, y, x, level.values, 0, 0, True)
 
 
 def _restrict_pixel(fine: _Grid, coarse: _Grid, y: int, x: int) -> None:
@@ -97,15 +108,23 @@ def _correct_pixel(fine: _Grid, coarse: _Grid, y: int, x: int) -> None:
             fine.values[channel, fine.top + y, x] += coarse.values[channel, coarse.top + (y >> 1), x >> 1]
 
 
+def _list_pixel(level: _Grid, y: int, x: int, pixels: Int2, counts: Int1) -> None:
+    """Append a pixel, if it takes part, to the list of its colour. The order of a list changes no result."""
+    if level.weights[0, level.top + y, x] != 0:
+        pixels[(x + y) & 1, atomic_add(counts, (x + y) & 1, 1)] = y << 16 | x
+
+
 @portable
-def solve_in_blocks(system: System, coarse: System, levels: int, cycles: int, warm: bool) -> None:
+def solve_in_blocks(system: System, coarse: System, lists: _Lists, cycles: int, warm: bool) -> None:
     """Run V-cycles with one block for each equation.
 
-    `coarse` has room for all coarse grids, one under another.
+    `coarse` has room for all coarse grids, one under another. Holes are often a small part of their image,
+    so the pixels that take part are listed once, and only those are visited.
     """
     for index in blocks(len(system.weights)):
-        for step in range(cycles * (2 * levels - 1)):
-            phase = step % (2 * levels - 1)  # down to the coarsest grid, and up again
+        levels, pixels, starts = lists.starts.shape[1] - 1, lists.pixels[index], lists.starts[index]
+        for step in range(-1, cycles * (2 * levels - 1)):
+            phase = max(step, 0) % (2 * levels - 1)  # down to the coarsest grid, and up again
             level = min(phase, 2 * levels - 2 - phase)
             top, next_top, height, width = 0, 0, system.rhs.shape[2], system.rhs.shape[3]
             for _ in range(level):
@@ -120,19 +139,36 @@ def solve_in_blocks(system: System, coarse: System, levels: int, cycles: int, wa
                 width,
             )
             lower = _Grid(coarse.weights[index], coarse.rhs[index], coarse.values[index], next_top, 0, 0)
+            if step < 0:
+                for colour in threads(2):
+                    starts[0, colour] = starts[1, colour] = 0
+                for y, x in threads(height, width):
+                    _list_pixel(fine, y, x, pixels, starts[1])
+                continue
             # From a cold start, smoothing first would hide the overall level from the coarse grids.
             sweeps = _SWEEPS_BEFORE * (warm or step > phase)
             if phase >= levels - 1:
                 sweeps = _SWEEPS_AFTER if phase >= levels else _SWEEPS_COARSEST
-            if phase >= levels:
-                for y, x in threads(height, width):
-                    _correct_pixel(fine, lower, y, x)
-            for half in range(2 * sweeps):
-                for y, pair in threads(height, (width + 1) // 2):
-                    _relax_pixel(fine, y, pair, half)
-            if phase < levels - 1:
+            for half in range(
+                -2 * (phase >= levels), 2 * sweeps
+            ):  # on the way up, correct both colours first
+                listed, first = pixels[half & 1], starts[level, half & 1]
+                for entry in threads(starts[level + 1, half & 1] - first):
+                    row, column = listed[first + entry] >> 16, listed[first + entry] & 0xFFFF
+                    if half < 0:
+                        _correct_pixel(fine, lower, row, column)
+                    else:
+                        _update_pixel(fine, row, column, fine.values, 0, 0, True)
+            if phase < levels - 1 and step == phase:
+                for colour in threads(2):
+                    starts[level + 2, colour] = starts[level + 1, colour]
                 for y, x in threads((height + 1) // 2, (width + 1) // 2):
                     _restrict_pixel(fine, lower, y, x)
+                    _list_pixel(lower, y, x, pixels, starts[level + 2])
+            for half in range(2 if phase < levels - 1 and step > phase else 0):
+                listed, first = pixels[half], starts[level + 1, half]
+                for entry in threads(starts[level + 2, half] - first):
+                    _restrict_pixel(fine, lower, listed[first + entry] >> 16, listed[first + entry] & 0xFFFF)
 
 
 def _grid_of(system: System, index: int) -> _Grid:
@@ -144,7 +180,10 @@ def _grid_of(system: System, index: int) -> _Grid:
 def relax(system: System, colour: int) -> None:
     """Run half a sweep of red-black Gauss-Seidel."""
     for index, y, pair in grid(len(system.rhs), system.rhs.shape[2], (system.rhs.shape[3] + 1) // 2):
-        _relax_pixel(_grid_of(system, index), y, pair, colour)
+        level = _grid_of(system, index)
+        x = 2 * pair + ((y + colour) & 1)
+        if x < level.width and level.weights[0, y, x] != 0:
+            _update_pixel(level, y, x, level.values, 0, 0, True)
 
 
 @portable
@@ -173,9 +212,11 @@ def solve(backend: Backend, system: System, *, cycles: int = 2, warm: bool = Fal
         shapes.append(tuple((side + 1) // 2 for side in shapes[-1]))
     if shape[0] * shape[1] <= backend.block_pixels:
         room = sum(height for height, _ in shapes[1:]), (shape[1] + 1) // 2
-        backend[solve_in_blocks](
-            system, new_system(backend, count, channels, room), len(shapes), cycles, warm
+        listed = sum((height * width + 1) // 2 for height, width in shapes)
+        lists = _Lists(
+            backend.empty((count, 2, listed), np.int32), backend.empty((count, len(shapes) + 1, 2), np.int32)
         )
+        backend[solve_in_blocks](system, new_system(backend, count, channels, room), lists, cycles, warm)
         return
     coarse = new_system(backend, count, channels, shapes[1])
     for cycle in range(cycles):

@@ -31,12 +31,11 @@ def set_up_membrane(fill: Float3, image: Float3, hole: Bool2, known: Bool2, syst
 
 
 @portable
-def add_membrane(fill: Float3, image: Float3, hole: Bool2, offset: Float3, result: Float3) -> None:
-    """Write `fill` plus the (C, H, W) offset in the hole, and `image` elsewhere."""
-    for y, x, channel in grid(*result.shape):
-        result[y, x, channel] = (
-            fill[y, x, channel] + offset[channel, y, x] if hole[y, x] else image[y, x, channel]
-        )
+def add_membrane(fill: Float3, hole: Bool2, offset: Float3, result: Float3) -> None:
+    """Write `fill` plus the (C, H, W) offset into the hole of `result`."""
+    for y, x in grid(*hole.shape):
+        for channel in range(len(offset) if hole[y, x] else 0):
+            result[y, x, channel] = fill[y, x, channel] + offset[channel, y, x]
 
 
 def blend_seamlessly(
@@ -48,11 +47,11 @@ def blend_seamlessly(
     """
     system, result = (
         new_system(backend, 1, image.shape[2], hole.shape),
-        backend.empty(image.shape, np.float32),
+        image.copy(),
     )
     backend[set_up_membrane](fill, image, hole, known, system)
     solve(backend, system, cycles=_CYCLES)
-    backend[add_membrane](fill, image, hole, system.values[0], result)
+    backend[add_membrane](fill, hole, system.values[0], result)
     return result
 
 

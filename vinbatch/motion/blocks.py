@@ -14,7 +14,7 @@ import numpy as np
 from vinbatch.imaging.regions import downscale_rect
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.image.filters import bilinear
-from vinbatch.kernels.image.pictures import Planes, read_pixel
+from vinbatch.kernels.image.pictures import Planes, finite
 from vinbatch.kernels.portable.language import (
     Bool2,
     Byte2,
@@ -228,10 +228,10 @@ def match_level(
 
 def _brightness(planes: Planes, x: int, y: int, is_rgb: bool) -> float:
     """Return a pixel's luma, from 0 to 1."""
-    if not is_rgb and not planes.is_float:
-        return planes.first[y, x] * planes.gain
-    one, two, three = read_pixel(planes, x, y)
-    return clamp(0.299 * one + 0.587 * two + 0.114 * three if is_rgb else one, 0.0, 1.0)
+    level = float(planes.first[y, x])
+    if is_rgb:
+        level = 0.299 * level + 0.587 * planes.second[y, x] + 0.114 * planes.third[y, x]
+    return clamp(finite(level), 0.0, 1.0) if planes.is_float else level * planes.gain
 
 
 @portable

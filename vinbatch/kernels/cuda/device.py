@@ -64,7 +64,7 @@ class GpuBackend(Backend):
     """The first visible GPU. Uploads and launches are queued; only downloads wait for them."""
 
     xp = cupy
-    block_pixels = 2**15
+    block_pixels = 2**17  # one block should then need about 2 ms, which is less than the host needs a frame
 
     def __init__(self, memory_share: float = 1.0) -> None:
         with _translate_errors():

@@ -19,7 +19,11 @@ from vinbatch.kernels.portable.translate import (
     translate,
 )
 
-_SCALARS = {"bool": np.bool_, "int": np.int32, "float": np.float32}
+_DTYPES = {name: np.dtype(name) for name in ("bool", "uint8", "int16", "uint16", "int32", "float32")}
+_SCALARS = {
+    f"as_{name}": functools.lru_cache(4096)(scalar)
+    for name, scalar in (("bool", np.bool_), ("int", np.int32), ("float", np.float32))
+}
 _MAX_ELEMENTS = 2**31 - 1  # kernels index with 32 bits
 
 
@@ -36,43 +40,48 @@ def _sizes(shape: tuple[int, ...]) -> tuple[np.int32, ...]:
     return tuple(map(np.int32, shape))
 
 
-@functools.lru_cache(4096)
-def _scalar(kind: Any, value: float) -> Any:
-    """Return a number as the NumPy scalar that a kernel takes."""
-    return kind(value)
-
-
 class _Variant:
     """A kernel for one sample type."""
 
     def __init__(self, kernel: Callable[..., None], sample: str) -> None:
         self._translation = translate(kernel, sample)
         self._module = CudaModule(self._translation.name, portable_source(kernel, sample))
-        self._types = [
-            (name, np.dtype(kind.dtype), kind.ndim)
-            if isinstance(kind, ArrayType)
-            else (name, _SCALARS[kind], 0)
-            for name, _, kind in self._translation.parameters
-        ]
+        # A loop over the parameters would cost more than the launch, so one expression is made of them all.
+        names, tests, values = [], ["True"], []
+        for name, _, kind in self._translation.parameters:
+            names.append(name)
+            if isinstance(kind, ArrayType):
+                tests.append(
+                    f"type({name}) is ndarray and {name}.dtype == {kind.dtype} and {name}.ndim == {kind.ndim}"
+                )
+                tests.append(f"{name}.flags.c_contiguous")
+                values.append(f"{name}, *sizes({name}.shape)")
+            else:
+                values.append(f"as_{kind}({name})")
+        namespace = {"ndarray": cupy.ndarray, "sizes": _sizes, **_DTYPES, **_SCALARS}
+        self._pack = eval(
+            f"lambda {', '.join(names)}: {' and '.join(tests)} and ({', '.join(values)},)", namespace
+        )
 
     def launch(self, arguments: list[Any]) -> None:
         """Check the arguments, which CUDA would not do, and queue the kernel."""
-        translation, values = self._translation, []
-        for (name, dtype, ndim), value in zip(self._types, arguments, strict=True):
-            if not ndim:
-                values.append(_scalar(dtype, value))
-            elif type(value) is not cupy.ndarray or value.dtype != dtype or value.ndim != ndim:
-                raise TypeError(f"{translation.name}: {name} must be a device array of {dtype}, {ndim}-D")
-            elif not value.flags.c_contiguous:
-                raise ValueError(f"{translation.name}: {name} is a strided array")
-            else:
-                values.append(value)
-                values += _sizes(value.shape)
+        translation, values = self._translation, self._pack(*arguments)
+        if not values:
+            raise TypeError(self._complaint(arguments))
         count = translation.count(*arguments)
         if translation.uses_blocks:
-            self._module.queue(translation.name, (count,), (BLOCK_THREADS,), tuple(values))
+            self._module.queue(translation.name, (count,), (BLOCK_THREADS,), values)
         else:
-            self._module.queue(translation.name, (-(-count // GRID_THREADS),), (GRID_THREADS,), tuple(values))
+            self._module.queue(translation.name, (-(-count // GRID_THREADS),), (GRID_THREADS,), values)
+
+    def _complaint(self, arguments: list[Any]) -> str:
+        """Return a message that names the first argument that is not the declared kind of array."""
+        for (name, _, kind), value in zip(self._translation.parameters, arguments, strict=True):
+            is_array = type(value) is cupy.ndarray and value.flags.c_contiguous
+            if isinstance(kind, ArrayType) and not (is_array and (value.dtype.name, value.ndim) == kind):
+                break
+        wanted = f"a device array of {kind[0]}, contiguous and {kind[1]}-D"
+        return f"{self._translation.name}: {name} must be {wanted}"
 
 
 def cuda_launcher(kernel: Callable[..., None]) -> Callable[..., None]:

@@ -88,10 +88,25 @@ def read_pixel(planes: Planes, x: int, y: int) -> tuple[float, float, float]:
     return one * planes.gain, two * planes.gain, three * planes.gain
 
 
+def components(image: Float3, x: int, y: int) -> tuple[float, float, float]:
+    """Return three components of a pixel of a (C, H, W) image; a grey one repeats its only component."""
+    last = len(image) - 1
+    return image[0, y, x], image[min(1, last), y, x], image[last, y, x]
+
+
+def set_components(image: Float3, x: int, y: int, one: float, two: float, three: float) -> None:
+    """Write three components to a pixel of a (C, H, W) image, or only the first if it is grey."""
+    image[0, y, x] = one
+    if len(image) == 3:
+        image[1, y, x], image[2, y, x] = two, three
+
+
 def _displayed(value: float, linear: bool) -> float:
     """Return a component as a screen would show it, from 0 to 1."""
     value = min(value, 1.0) if value > 0 else 0.0  # NaN too becomes 0
-    return pow(value, 1 / _DISPLAY_GAMMA) if linear else value
+    for _ in range(linear):  # in an `if`, the compiler would work out the slow power for every picture
+        value = pow(value, 1 / _DISPLAY_GAMMA)
+    return value
 
 
 def luma(one: float, two: float, three: float, colours: Colours) -> float:
@@ -121,7 +136,7 @@ def _lab_curve(value: float, table: Float1) -> float:
     return table[256 + min(int(value * _CURVE_STEPS + 0.5), _CURVE_STEPS)]
 
 
-def _components(canvas: Float3, x: int, y: int) -> tuple[float, float, float]:
+def _interleaved(canvas: Float3, x: int, y: int) -> tuple[float, float, float]:
     """Return three components of a canvas's pixel; a grey canvas repeats its one."""
     last = canvas.shape[2] - 1
     return canvas[y, x, 0], canvas[y, x, min(1, last)], canvas[y, x, last]
@@ -149,13 +164,13 @@ def picture_to_grey(planes: Planes, colours: Colours, grey: Byte2) -> None:
 def canvas_to_grey(canvas: Float3, colours: Colours, grey: Byte2) -> None:
     """Write an (H, W, C) canvas's 8-bit luma."""
     for y, x in grid(*grey.shape):
-        one, two, three = _components(canvas, x, y)
+        one, two, three = _interleaved(canvas, x, y)
         grey[y, x] = int(luma(one, two, three, colours) + 0.5)
 
 
 def lab_at(canvas: Float3, x: int, y: int, colours: Colours, table: Float1) -> tuple[int, int, int]:
     """Return a pixel of an (H, W, C) canvas in CIE Lab under D65, in OpenCV's 8-bit scaling."""
-    one, two, three = _components(canvas, x, y)
+    one, two, three = _interleaved(canvas, x, y)
     red = _light(one, two, three, colours.red, colours.linear, table)
     green = _light(one, two, three, colours.green, colours.linear, table)
     blue = _light(one, two, three, colours.blue, colours.linear, table)

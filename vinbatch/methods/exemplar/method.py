@@ -9,6 +9,7 @@ from pydantic import Field
 
 from vinbatch.imaging.seamless import blend_seamlessly, fill_smoothly
 from vinbatch.imaging.transfers import UploadedPictures
+from vinbatch.kernels.portable.language import Bool2, Float1, Float3, clamp, grid, portable
 from vinbatch.kernels.table import Backend, DeviceArray
 from vinbatch.media.picture import Picture
 from vinbatch.methods.base import Clip, Context, Fill, Method, Repair
@@ -25,6 +26,21 @@ _LEAD_IN = 3
 _SHADING_BLUR = 3  # sigma in pixels of the blur that separates shading from detail
 # The guide fades by this gain times its error on the rim above this level, up to this share.
 _FADE_GAIN, _IGNORED_ERROR, _MAX_FADE = 5, 0.005, 0.5
+
+
+@portable
+def invert_flow(flow: Float3, blurred: Float3, hole: Bool2, backward: Float3) -> None:
+    """Write the flow that undoes an (H, W, 2) flow, by fixed-point steps. In the hole, `blurred` is read."""
+    for y, x in grid(*hole.shape):
+        across = down = 0.0
+        for _ in range(3):
+            column, row = (
+                clamp(int(x + across + 0.5), 0, hole.shape[1] - 1),
+                clamp(int(y + down + 0.5), 0, len(hole) - 1),
+            )
+            vector = blurred[row, column] if hole[row, column] else flow[row, column]
+            across, down = -vector[0], -vector[1]
+        backward[y, x, 0], backward[y, x, 1] = across, down
 
 
 class _RepairedCrop(NamedTuple):
@@ -67,10 +83,8 @@ class _PreviousRepair:
             flow = flow_across_holes(backend, (before, canvas), (hole, crop.hole), self.clip.layout)
         for patches in self.patches_in(crop):
             flow = replay(backend, patches, rect, flow, hole)
-        flow = xp.where(hole[..., None], image.gaussian_blur(flow, _FLOW_BLUR), flow)
-        backward = -flow
-        for _ in range(2):
-            backward = -image.warp(flow, backward)
+        backward = backend.empty(flow.shape, np.float32)
+        backend[invert_flow](flow, image.gaussian_blur(flow, _FLOW_BLUR), hole, backward)
         return image.warp(before, backward, cubic=True)
 
 
@@ -150,20 +164,44 @@ class Exemplar(Method):
         pasted = blend_seamlessly(backend, pasted, canvas, hole, crop.covered)
         if guide is None:
             return pasted
-        residual = (_target_shading(backend, crop, guide, canvas) - pasted) * hole[..., None]
+        expected = blend_seamlessly(backend, guide, canvas, hole, crop.covered)
+        # A change of exposure moves the whole rim alike, and is no miss.
+        on_rim = [image.reshape(-1, image.shape[2]).take(crop.rim, axis=0) for image in (canvas, guide)]
+        exposure, residual = backend.xp.median(on_rim[0] - on_rim[1], axis=0), backend.xp.zeros_like(canvas)
+        backend[shading_residual](hole, guide, expected, canvas, exposure, pasted, residual)
         shading = backend.image.gaussian_blur(residual, _SHADING_BLUR)
-        return pasted + shading * (hole[..., None] * np.float32(min(1, 2 * self.lambda_)))
+        backend[add_in_hole](hole, shading, min(1.0, 2 * self.lambda_), pasted)
+        return pasted
 
 
-def _target_shading(backend: Backend, crop: Crop, guide: DeviceArray, smooth: DeviceArray) -> DeviceArray:
-    """Return the guide matched to the rim, and faded to the smooth fill where it fitted the rim badly.
+@portable
+def shading_residual(
+    hole: Bool2,
+    guide: Float3,
+    expected: Float3,
+    smooth: Float3,
+    exposure: Float1,
+    pasted: Float3,
+    residual: Float3,
+) -> None:
+    """Write by how much the `pasted` patches differ from the shading that they should have, in the hole.
 
-    Without the fading, an object that has left the hole would leave a ghost for ever.
+    That is the guide matched to the rim (`expected`), faded to the `smooth` fill where it fitted the rim
+    badly. Without the fading, an object that has left the hole would leave a ghost for ever.
     """
-    expected = blend_seamlessly(backend, guide, smooth, crop.hole, crop.covered)
-    correction = expected - guide
-    # A change of exposure moves the whole rim alike, and is no miss.
-    exposure = backend.xp.median(correction.reshape(-1, correction.shape[2]).take(crop.rim, axis=0), axis=0)
-    miss = abs(correction - exposure).mean(axis=2, keepdims=True)
-    fade = (_FADE_GAIN * (miss - _IGNORED_ERROR)).clip(0, _MAX_FADE)
-    return expected + fade * (smooth - expected)
+    for y, x in grid(*hole.shape):
+        channels, miss = len(exposure) if hole[y, x] else 0, 0.0
+        for channel in range(channels):
+            miss += abs(expected[y, x, channel] - guide[y, x, channel] - exposure[channel]) / channels
+        fade = clamp(_FADE_GAIN * (miss - _IGNORED_ERROR), 0.0, _MAX_FADE)
+        for channel in range(channels):
+            target = expected[y, x, channel] + fade * (smooth[y, x, channel] - expected[y, x, channel])
+            residual[y, x, channel] = target - pasted[y, x, channel]
+
+
+@portable
+def add_in_hole(hole: Bool2, image: Float3, gain: float, result: Float3) -> None:
+    """Add a multiple of an (H, W, C) image to the hole of `result`."""
+    for y, x in grid(*hole.shape):
+        for channel in range(image.shape[2] if hole[y, x] else 0):
+            result[y, x, channel] += gain * image[y, x, channel]

@@ -13,7 +13,7 @@ import numpy as np
 
 from vinbatch.imaging.regions import bounding_rect, dilate, image_rect, scale_rect
 from vinbatch.job.geometry import Rect
-from vinbatch.kernels.image.pictures import Planes, read_pixel
+from vinbatch.kernels.image.pictures import Planes, read_pixel, set_components
 from vinbatch.kernels.portable.language import Bool2, Byte2, Float2, Float3, Int2, Int3, grid, portable
 from vinbatch.kernels.table import Backend
 from vinbatch.motion.blocks import CELL
@@ -206,9 +206,7 @@ def gather_known(planes: Planes, atlas: Atlas, known: Float3) -> None:
                 x, y, one, two, three = column * scale + across, row * scale + down, 0.0, 0.0, 0.0
                 if OUTSIDE < atlas.state[y, x] < HOLE:
                     one, two, three = read_pixel(planes, left * scale + across, top * scale + down)
-                known[0, y, x] = one
-                if len(known) == 3:
-                    known[1, y, x], known[2, y, x] = two, three
+                set_components(known, x, y, one, two, three)
 
 
 class FrameHoles:

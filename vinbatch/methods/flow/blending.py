@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from vinbatch.imaging.multigrid import MIN_DATA_WEIGHT, System, new_system, solve
-from vinbatch.kernels.portable.language import Float3, Float4, Int1, atomic_add, clamp, grid, portable
+from vinbatch.kernels.image.pictures import components, set_components
+from vinbatch.kernels.portable.language import Byte3, Float3, Float4, Int1, atomic_add, clamp, grid, portable
 from vinbatch.kernels.table import Backend, DeviceArray
-from vinbatch.methods.flow.atlas import HOLE, OUTSIDE, RING, Atlas
+from vinbatch.methods.flow.atlas import HOLE, RING, Atlas
 from vinbatch.methods.flow.sampling import Candidates, kind_of
 from vinbatch.methods.flow.tracing import Sources
 from vinbatch.methods.flow.weights import Blend, upsample
@@ -37,35 +38,52 @@ def _shadow_at(shadow: Float3, channel: int, x: int, y: int, scale: int) -> floa
     return upsample(shadow[channel], (x + 0.5) / scale, (y + 0.5) / scale) if len(shadow) else 0.0
 
 
-def _slopes(
+def _mix_slopes(
     blend: Blend,
     candidates: Candidates,
-    steps: Sources,
+    steps: Byte3,
     axis: int,
-    channel: int,
     x: int,
     y: int,
     column: int,
     row: int,
-    crossing: bool,
-) -> tuple[float, float]:
-    """Return the candidates' mean difference to the next pixel, and a mean that favours the best
-    candidate.
+    scale: int,
+    contrast: float,
+    target: _Target,
+) -> float:
+    """Write the candidates' mean difference from pixel x, y to the next, and return its mean square.
+
+    Also write what it lacks of the best candidate's. `column`, `row` is the working pixel.
     """
-    next_column, next_row = column + (crossing and axis == 0), row + (crossing and axis == 1)
-    total = summed = sharp_total = sharp = 0.0
+    next_column = column + (axis == 0 and x + 1 == (column + 1) * scale)
+    next_row = row + (axis == 1 and y + 1 == (row + 1) * scale)
+    total = one = two = three = sharp_total = sharp_one = sharp_two = sharp_three = 0.0
     for index in range(len(blend.shares)):
         share = min(blend.shares[index, row, column], blend.shares[index, next_row, next_column])
         if share > 0:
-            source, values = steps.steps[kind_of(candidates, index)], candidates.values[index, channel]
-            if crossing and source[row, column] != source[next_row, next_column]:
-                slope = candidates.seams[index, axis, channel, y, x]
+            source, values = steps[kind_of(candidates, index)], candidates.values[index]
+            if source[row, column] != source[next_row, next_column]:
+                a, b, c = components(candidates.seams[index, axis], x, y)
             else:
-                slope = values[y + axis, x + 1 - axis] - values[y, x]
-            total, summed = total + share, summed + share * slope
+                a, b, c = components(values, x, y)
+                d, e, f = components(values, x + 1 - axis, y + axis)
+                a, b, c = d - a, e - b, f - c
+            total, one, two, three = total + share, one + share * a, two + share * b, three + share * c
             share = share * share * share * share
-            sharp_total, sharp = sharp_total + share, sharp + share * slope
-    return summed / (total + 1e-12), sharp / (sharp_total + 1e-12)
+            sharp_total, sharp_one = sharp_total + share, sharp_one + share * a
+            sharp_two, sharp_three = sharp_two + share * b, sharp_three + share * c
+    gain, sharp_gain = contrast / (total + 1e-12), 1 / (sharp_total + 1e-12)
+    one, two, three = gain * one, gain * two, gain * three
+    set_components(target.slopes[axis], x, y, one, two, three)
+    set_components(
+        target.lost[axis],
+        x,
+        y,
+        one - sharp_gain * sharp_one,
+        two - sharp_gain * sharp_two,
+        three - sharp_gain * sharp_three,
+    )
+    return (one * one + two * two + three * three) / 3
 
 
 @portable
@@ -73,7 +91,7 @@ def mix_candidates(
     atlas: Atlas,
     known: Float3,
     shadow: Float3,
-    sources: Sources,
+    steps: Byte3,
     candidates: Candidates,
     blend: Blend,
     cautious: bool,
@@ -84,42 +102,35 @@ def mix_candidates(
         target.steepness[0, row, column] = target.steepness[1, row, column] = 0
         if atlas.owners[row, column] < 0:
             continue
-        scale, contrast, channels = atlas.tiles.scale, 1.0, len(known)
+        scale, contrast = atlas.tiles.scale, 1.0
         height, width = atlas.state.shape
         if cautious:
             guessed = (1 - blend.real[row, column]) * atlas.narrow[row >> 2, column >> 2]
             contrast = blend.kept[row, column] * (1 - (1 - _GUESSWORK) * guessed)
         for y in range(row * scale, (row + 1) * scale):
             for x in range(column * scale, (column + 1) * scale):
-                state = atlas.state[y, x]
-                for channel in range(channels if state != OUTSIDE else 0):
-                    value = known[channel, y, x] - _shadow_at(shadow, channel, x, y, scale)
-                    if state == HOLE:
-                        value = 0.0 if blend.covered[row, column] else _MID_GREY
-                        for index in range(len(blend.shares)):
-                            if blend.shares[index, row, column] > 0:
-                                value += (
-                                    blend.shares[index, row, column] * candidates.values[index, channel, y, x]
-                                )
-                    target.image[channel, y, x] = value
-                for axis in range(2 if state != OUTSIDE else 0):
+                if atlas.state[y, x] == HOLE:
+                    one = two = three = 0.0 if blend.covered[row, column] else _MID_GREY
+                    for index in range(len(blend.shares)):
+                        share = blend.shares[index, row, column]
+                        if share > 0:
+                            a, b, c = components(candidates.values[index], x, y)
+                            one, two, three = one + share * a, two + share * b, three + share * c
+                    set_components(target.image, x, y, one, two, three)
+                for channel in range(len(known) if atlas.state[y, x] == RING else 0):
+                    target.image[channel, y, x] = known[channel, y, x] - _shadow_at(
+                        shadow, channel, x, y, scale
+                    )
+                for axis in range(2 if atlas.state[y, x] >= RING else 0):
                     if (
-                        y + axis == height
-                        or x + 1 - axis == width
-                        or atlas.state[y + axis, x + 1 - axis] < RING
+                        y + axis < height
+                        and x + 1 - axis < width
+                        and atlas.state[y + axis, x + 1 - axis] >= RING
                     ):
-                        continue
-                    crossing = (y + 1 == (row + 1) * scale) if axis else (x + 1 == (column + 1) * scale)
-                    for channel in range(channels):
-                        mean, sharp = _slopes(
-                            blend, candidates, sources, axis, channel, x, y, column, row, crossing
+                        steepness = _mix_slopes(
+                            blend, candidates, steps, axis, x, y, column, row, scale, contrast, target
                         )
-                        mean *= contrast
-                        target.slopes[axis, channel, y, x], target.lost[axis, channel, y, x] = (
-                            mean,
-                            mean - sharp,
-                        )
-                        target.steepness[axis, row, column] += mean * mean / channels
+                        target.steepness[axis, row, column] += steepness
 
 
 @portable
@@ -244,7 +255,7 @@ def integrate(
     steepness, links = (backend.empty((2, *atlas.owners.shape), np.float32) for _ in range(2))
     target = _Target(backend.empty(known.shape, np.float32), slopes, lost, steepness, links)
     system, recovered = new_system(backend, 1, len(known), atlas.state.shape), backend.zeros(32, np.int32)
-    backend[mix_candidates](atlas, known, shadow, sources, candidates, blend, cautious, target)
+    backend[mix_candidates](atlas, known, shadow, sources.steps, candidates, blend, cautious, target)
     backend[weigh_links](atlas, target)
     backend[set_up_poisson](atlas, blend, target, system)
     solve(backend, system, cycles=cycles)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vinbatch.kernels.image.pictures import Planes, read_pixel
+from vinbatch.kernels.image.pictures import Planes, read_pixel, set_components
 from vinbatch.kernels.portable.language import (
     Bool2,
     Float1,
@@ -193,13 +193,6 @@ def _blur(
     return one, two, three, total
 
 
-def _put(planes: Float3, x: int, y: int, one: float, two: float, three: float) -> None:
-    """Write three components to a pixel of (C, H, W) planes, or only the first if they are grey."""
-    planes[0, y, x] = one
-    if len(planes) == 3:
-        planes[1, y, x], planes[2, y, x] = two, three
-
-
 @portable
 def blur_rows(
     atlas: Atlas, image: Float3, model: GrainModel, seed: int, blurred: Float3, noise: Float3
@@ -209,7 +202,7 @@ def blur_rows(
         if atlas.state[y, x] < RING:
             continue
         one, two, three, total = _blur(image, atlas, model.taps[1], x, y, 0)
-        _put(blurred, x, y, one / total, two / total, three / total)
+        set_components(blurred, x, y, one / total, two / total, three / total)
         one = two = three = 0.0
         start = hash32(hash32(seed) + y) + x
         for tap in range(2 * _MAX_RADIUS + 1):
@@ -219,7 +212,7 @@ def blur_rows(
             bits = hash32(start + ((tap + 1) >> 1 if tap & 1 else -(tap >> 1)))
             one, two = one + weight * ((bits & 1023) - 511.5), two + weight * ((bits >> 10 & 1023) - 511.5)
             three += weight * ((bits >> 20) - 511.5)
-        _put(noise, x, y, one, two, three)
+        set_components(noise, x, y, one, two, three)
 
 
 @portable
@@ -233,7 +226,7 @@ def find_fine_detail(
             one, two, three, total = _blur(blurred, atlas, model.taps[1], x, y, 1)
             one, two = image[0, y, x] - one / total, image[min(1, len(image) - 1), y, x] - two / total
             three = image[len(image) - 1, y, x] - three / total
-            _put(fine, x, y, one, two, three)
+            set_components(fine, x, y, one, two, three)
             power[y, x] = (one * one + two * two + three * three) / 3
 
 
