@@ -79,9 +79,9 @@ class _Variant:
         for (name, _, kind), value in zip(self._translation.parameters, arguments, strict=True):
             is_array = type(value) is cupy.ndarray and value.flags.c_contiguous
             if isinstance(kind, ArrayType) and not (is_array and (value.dtype.name, value.ndim) == kind):
-                break
-        wanted = f"a device array of {kind[0]}, contiguous and {kind[1]}-D"
-        return f"{self._translation.name}: {name} must be {wanted}"
+                wanted = f"a device array of {kind.dtype}, contiguous and {kind.ndim}-D"
+                return f"{self._translation.name}: {name} must be {wanted}"
+        return f"{self._translation.name} was given a wrong array"
 
 
 def cuda_launcher(kernel: Callable[..., None]) -> Callable[..., None]:
