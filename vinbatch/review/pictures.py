@@ -23,7 +23,7 @@ Look = Literal["video", "log", "linear", "pq", "hlg"]  # how samples stand for l
 
 _CACHE_BYTES = 200 << 20  # of decoded pictures, for each reel
 _MAX_FRAMES_SKIPPED = 2, 24  # decoded and dropped to avoid a seek: in intra-frame video, and in long GOPs
-_MAX_DECODER_THREADS = 4  # each decodes a frame ahead, which a jump must wait for
+_MAX_DECODER_THREADS = 4
 _BACKWARD_FRAMES = 12  # a step back in a long GOP decodes this many, ready for the next steps
 
 
@@ -36,7 +36,9 @@ class FrameReader:
         self._pictures: OrderedDict[int, Picture] = OrderedDict()
         self._capacity = int(np.clip(_CACHE_BYTES // (2 * reel.header.raw_bytes), 2, 100))
         self._decoder: Generator[Picture, None, None] | None = None
-        self._threads = min(usable_cores(), _MAX_DECODER_THREADS)
+        # With threads, a ProRes or DNxHD decoder works on later frames too, which only slows a jump.
+        gains = reel.header.codec == "ffv1" or not reel.header.intra_only
+        self._threads = min(usable_cores(), _MAX_DECODER_THREADS) if gains else 1
         self._next = 0
 
     def read(self, frame: int) -> Picture:
