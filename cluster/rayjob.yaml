@@ -8,7 +8,9 @@ metadata:
   name: vinbatch
 spec:
   entrypoint: vinbatch run /archive/job.yaml --address auto
-  backoffLimit: 2 # a lost head costs a new cluster, which continues the job
+  # KubeRay would build a new cluster after any failure, even for one bad file. vinbatch retries by itself.
+  # After a lost head, delete the RayJob and apply it again: it continues.
+  backoffLimit: 0
   shutdownAfterJobFinishes: true
   ttlSecondsAfterFinished: 60
   rayClusterSpec:

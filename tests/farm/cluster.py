@@ -49,9 +49,9 @@ class Cluster:
         """Return a block in which this process and its children may join."""
         return temporary_environment(client_environment(self.token))
 
-    def add_node(self):
+    def add_node(self, gpus=0):
         node = self._stack.enter_context(
-            start_node(self.token, gcs_address=self.address, num_cpus=1, num_gpus=0)
+            start_node(self.token, gcs_address=self.address, num_cpus=1, num_gpus=gpus)
         )
         assert node.address == self.address
         self.nodes.append(node)

@@ -1,5 +1,6 @@
 """Real jobs on a real Ray of several nodes, which die and join."""
 
+import errno
 import os
 import signal
 import socket
@@ -7,11 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
+import pyarrow.parquet as pq
 import pytest
 
 from tests.farm.cluster import local_cluster
 from tests.farm.processes import PATIENCE, send, wait_for
-from tests.farm.tasks import Held, Recorder, Segment, item, run
+from tests.farm.tasks import Held, Raising, Recorder, Segment, item, run
 from vinbatch.farm.ray.compat import connect_driver
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.system import temporary_environment
@@ -89,16 +91,23 @@ def test_a_killed_driver_is_continued_by_the_same_command(cluster, batch, tmp_pa
     assert_recovered(job, cluster.start_run(job.manifest), receipts)
 
 
+def demands(cluster):
+    """Return the resources of each pending task, as an autoscaler reads them."""
+    from ray.autoscaler.v2.sdk import get_cluster_status
+
+    pending = get_cluster_status(cluster.address).resource_demands.ray_task_actor_demand
+    return [
+        entry.bundle for demand in pending for entry in demand.bundles_by_count for _ in range(entry.count)
+    ]
+
+
 def test_workers_declare_their_memory_and_the_backlog_is_asked_for(cluster, tmp_path):
     import ray
-    from ray.autoscaler.v2.sdk import get_cluster_status
 
     needed = 1 << 30
 
     def asked_for():
-        demands = get_cluster_status(cluster.address).resource_demands.ray_task_actor_demand
-        bundles = [entry for demand in demands for entry in demand.bundles_by_count]
-        return sum(entry.count for entry in bundles if entry.bundle.get("memory", 0) >= needed)
+        return sorted("GPU" in bundle for bundle in demands(cluster) if bundle.get("memory", 0) >= needed)
 
     def declared():
         return ray.cluster_resources()["memory"] - ray.available_resources()["memory"]
@@ -107,10 +116,11 @@ def test_workers_declare_their_memory_and_the_backlog_is_asked_for(cluster, tmp_
     with connect_driver(cluster.address), ThreadPoolExecutor() as threads, ExitStack() as stack:
         job = threads.submit(run, tmp_path / "work", items)
         stack.callback((tmp_path / "go").touch)
-        wait_for(lambda: asked_for() == 4 and needed <= declared() < 2 * needed, "the demand", 0.2)
+        both = [False] * 4 + [True] * 4
+        wait_for(lambda: asked_for() == both and needed <= declared() < 2 * needed, "the demand", 0.2)
         stack.close()
         assert job.result()[0].status == "done"
-        wait_for(lambda: asked_for() == 0, "the demand to end", 0.2)
+        wait_for(lambda: not asked_for(), "the demand to end", 0.2)
 
 
 def test_a_node_that_cannot_see_a_path_refuses_the_job(cluster, tmp_path):
@@ -121,7 +131,35 @@ def test_a_node_that_cannot_see_a_path_refuses_the_job(cluster, tmp_path):
 
 def test_backend_gpu_is_refused_where_no_gpu_can_be_had(cluster, tmp_path):
     with pytest.raises(RefusedError, match="no node with a GPU"):
-        run(tmp_path, [item("a", [Segment()])], address=cluster.address, backend="gpu")
+        run(tmp_path, [item("a", [Segment()])], address=cluster.address, backend="gpu", stall_timeout=1)
+
+
+def test_backend_gpu_asks_for_a_gpu_and_starts_a_worker_on_the_node_that_brings_one(cluster, tmp_path):
+    """The node only claims to have a GPU, so the test ends when the worker fails to open it."""
+    with connect_driver(cluster.address), ThreadPoolExecutor() as threads:
+        job = threads.submit(run, tmp_path, [item("a", [Segment()])], backend="gpu", stall_timeout=PATIENCE)
+        wait_for(lambda: any("GPU" in bundle for bundle in demands(cluster)), "the demand", 0.2)
+        with temporary_environment({"CUDA_VISIBLE_DEVICES": "99"}):
+            cluster.add_node(gpus=1)
+        assert "a worker could not start" in job.result()[0].error
+
+
+def test_a_node_is_set_aside_while_it_cannot_reach_the_work_directory(cluster, tmp_path):
+    observer, work = Recorder(), tmp_path / "work"
+    stale = Raising(error=OSError(errno.ESTALE, "Stale file handle"), times=1)
+    items = [item("a", [Held(folder=tmp_path)], [stale])]
+    with connect_driver(cluster.address), ThreadPoolExecutor() as threads:
+        job = threads.submit(run, work, items, observer, stall_timeout=PATIENCE)
+        try:
+            wait_for(lambda: list(tmp_path.glob("started-*")))
+            (work / "run-run.marker").unlink()
+        finally:
+            (tmp_path / "go").touch()
+        wait_for(lambda: any("it cannot reach" in warning for warning in observer.warnings))
+        (work / "run-run.marker").touch()
+        assert job.result()[0].status == "done"
+    attempts = pq.read_table(work / "attempts").to_pylist()
+    assert len({row["worker"] for row in attempts}) == 2
 
 
 def test_a_wrong_token_is_refused(cluster, tmp_path):

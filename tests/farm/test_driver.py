@@ -3,6 +3,7 @@
 import errno
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import cv2
@@ -10,12 +11,15 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests.farm.tasks import Raising, Recorder, Segment, item, run
+from vinbatch.farm.driver import run_job
+from vinbatch.farm.failures import classify_error
 from vinbatch.farm.resources import check_backend
 from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.options import RunOptions
 from vinbatch.job.plan import Progress
 from vinbatch.job.system import usable_cores
-from vinbatch.job.workdir import load
+from vinbatch.job.workdir import WorkDir, load
+from vinbatch.media.files import fingerprint, probe
 from vinbatch.pipeline.task import ItemWork, TaskBatch
 
 
@@ -55,6 +59,58 @@ def test_an_exception_between_batches_ends_its_own_item(tmp_path):
 
     results = run(tmp_path, [ItemWork("a", "", steps), item("b")], workers=0)
     assert [(result.status, result.error) for result in results] == [("failed", "a: gone"), ("done", None)]
+
+
+def test_the_drivers_own_reads_are_retried(tmp_path, monkeypatch):
+    monkeypatch.setattr("vinbatch.farm.failures._BACKOFF_SECONDS", [0.01])
+    errors = [OSError(errno.ESTALE, "Stale file handle", "a.mov")] * 3
+
+    def steps():
+        if errors:
+            raise errors.pop()
+        return (yield from item("a", [Segment()]).steps())
+
+    assert run(tmp_path, [ItemWork("a", "", steps)], workers=0)[0].status == "done"
+
+
+def test_tasks_run_while_a_later_item_is_slow_to_look_at_its_files(tmp_path):
+    observer, first_ended = Recorder(), threading.Event()
+    observer.on_item_finished = lambda _: first_ended.set()
+
+    def steps():
+        assert threading.current_thread() is not threading.main_thread()
+        assert first_ended.wait(60)
+        return (yield from item("b").steps())
+
+    results = run(tmp_path, [item("a", [Segment()]), ItemWork("b", "", steps)], observer, workers=0)
+    assert [result.status for result in results] == ["done", "done"]
+
+
+def test_a_fingerprint_that_meets_an_io_error_is_retried_and_not_taken_for_a_change(tmp_path, monkeypatch):
+    def stamp(path):
+        raise OSError(errno.EIO, "Input/output error", path)
+
+    (tmp_path / "a.mov").touch()
+    monkeypatch.setattr("vinbatch.media.files.stamp", stamp)
+    with pytest.raises(MediaError, match=r"a\.mov: cannot be reached") as caught:
+        fingerprint(tmp_path / "a.mov")
+    assert classify_error(caught.value).kind == "storage"
+
+
+@pytest.mark.parametrize(("name", "kind"), [("a.mov", "transient"), ("unmounted/a.mov", "storage")])
+def test_a_missing_file_is_waited_for_only_if_its_folder_has_gone_too(tmp_path, name, kind):
+    with pytest.raises(MediaError) as caught:
+        probe(tmp_path / name)
+    assert classify_error(caught.value).kind == kind
+
+
+def test_a_driver_that_has_lost_its_lease_starts_nothing(tmp_path):
+    lost, results = threading.Event(), []
+    lost.set()
+    items = [item("a", [Segment()], results=results)]
+    (result,) = run_job(items, RunOptions(workers=0), WorkDir(tmp_path), "run", Recorder(), lease_lost=lost)
+    assert (result.status, results) == ("failed", [])
+    assert "another run took over" in result.error
 
 
 def test_a_job_runs_on_any_thread(tmp_path):

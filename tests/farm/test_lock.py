@@ -1,7 +1,10 @@
-import errno
+import json
 import os
 import subprocess
 import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -24,17 +27,20 @@ with driver_lock(WorkDir(pathlib.Path(sys.argv[1]))):
 
 
 @pytest.fixture
-def no_locks(monkeypatch):
-    def flock(*_):
-        raise OSError(errno.ENOLCK, "No locks available")
+def other_hosts(monkeypatch):
+    """Every holder seems to be on another machine."""
+    monkeypatch.setattr("vinbatch.job.lock._machine_id", lambda: os.urandom(8).hex())
+    monkeypatch.setattr("vinbatch.job.lock._HEARTBEAT_SECONDS", 0.02)
 
-    monkeypatch.setattr("fcntl.flock", flock)
+
+def leave_lease(work, number, *, age):
+    work.leases.mkdir(exist_ok=True)
+    file = work.leases / str(number)
+    file.write_text(json.dumps({"version": 1, "pid": 1, "host": "far", "machine": "far", "started": 0}))
+    os.utime(file, (time.time() - age,) * 2)
 
 
-@pytest.mark.parametrize("file_system", ["with locks", "without"])
-def test_a_second_driver_is_refused_until_the_first_is_dead(tmp_path, request, file_system):
-    if file_system == "without":
-        request.getfixturevalue("no_locks")
+def test_a_second_driver_is_refused_until_the_first_is_dead(tmp_path):
     work = WorkDir(tmp_path)
     command = [sys.executable, "-c", DRIVER, tmp_path]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as driver:
@@ -50,10 +56,47 @@ def test_a_second_driver_is_refused_until_the_first_is_dead(tmp_path, request, f
         assert not is_locked(work)
 
 
-def test_without_locks_a_driver_on_another_host_lives_while_it_writes(tmp_path, no_locks):
+def test_a_driver_on_another_host_is_known_by_its_heartbeat(tmp_path, other_hosts):
     work = WorkDir(tmp_path)
-    work.lock.write_text("123 elsewhere")
-    os.utime(work.lock, (0, 0))
+    with driver_lock(work):
+        assert is_locked(work)
+        with pytest.raises(RefusedError, match="in use by another run"), driver_lock(work):
+            pass
     assert not is_locked(work)
-    work.progress.touch()
+
+
+@pytest.mark.parametrize(("age", "waits"), [(29, True), (31, False)])
+def test_a_dead_hosts_lease_is_taken_over_when_it_expires(tmp_path, other_hosts, age, waits):
+    work, notes = WorkDir(tmp_path), []
+    leave_lease(work, 7, age=age)
+    assert is_locked(work) == waits
+    with driver_lock(work, notes.append):
+        assert [file.name for file in work.leases.glob("[0-9]*")] == ["8"]
+    assert ["on far is silent" in note for note in notes] == [True] * waits
+
+
+def test_a_holder_learns_that_it_was_replaced(tmp_path, other_hosts):
+    work = WorkDir(tmp_path)
+    with driver_lock(work) as lost:
+        assert not lost.wait(0.1)
+        leave_lease(work, 2, age=0)
+        assert lost.wait(60)
     assert is_locked(work)
+
+
+def test_of_many_drivers_that_find_an_expired_lease_one_wins(tmp_path, other_hosts):
+    work, together = WorkDir(tmp_path), threading.Barrier(8, timeout=60)
+    leave_lease(work, 1, age=100)
+
+    def wins(_):
+        together.wait()
+        try:
+            with driver_lock(work):
+                together.wait()
+                return True
+        except RefusedError:
+            together.wait()
+            return False
+
+    with ThreadPoolExecutor(8) as threads:
+        assert sum(threads.map(wins, range(8))) == 1

@@ -130,6 +130,22 @@ def test_a_lasting_fault_is_not_retried_and_ends_its_items_waiting_tasks(kind, s
     assert "bad mask" in result.error
 
 
+@pytest.mark.parametrize("outage", [1, 30, 60])
+def test_a_storage_outage_of_up_to_a_minute_fails_no_item(outage):
+    def failure(*_):
+        return Failure("storage", "stale handle") if 3 < pool.now < 3 + outage else None
+
+    pool = VirtualPool([item(str(n), segments(0.5, 0.5)) for n in range(50)], slots(4), failure=failure)
+    assert {result.status for result in pool.run()} == {"done"}
+    assert 0 < sum(record.outcome == "failed" for record in pool.progress.attempts) < 40
+
+
+def test_storage_that_stays_away_fails_the_item_and_drops_its_pausing_tasks():
+    pool = VirtualPool([item("a", segments(1, 9))], slots(2), failure=lambda *_: Failure("storage", "stale"))
+    assert "failed 4 times: stale" in pool.run()[0].error
+    assert not pool.scheduler.needs_workers
+
+
 def test_a_retry_has_its_worker_to_itself():
     def failure(attempt, _):
         return CRASH if (attempt.task.segment, attempt.number) == (3, 1) else None

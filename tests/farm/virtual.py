@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from vinbatch.farm.pool import AttemptReport, TaskAttempt, WorkerInfo, WorkerPool
 from vinbatch.farm.progress import ProgressTracker, RunObserver
 from vinbatch.farm.scheduler import Scheduler
+from vinbatch.farm.starter import ItemStarter
 from vinbatch.job.options import RunOptions
 from vinbatch.job.records import WorkerLocation
 
@@ -50,7 +51,9 @@ class VirtualPool(WorkerPool):
         **options,
     ):
         self.progress = ProgressTracker("run", len(items), observer or RunObserver())
-        self.scheduler = Scheduler(items, RunOptions(**options), self.progress)
+        self.scheduler = Scheduler(
+            items, RunOptions(**options), self.progress, ItemStarter(items), lambda: self.now
+        )
         self.now = 0.0
         self.runs = []
         self.demands = []
@@ -79,6 +82,9 @@ class VirtualPool(WorkerPool):
 
     def wait(self, demand):
         self.demands.append(demand)
+        if not self._arrivals:  # every task is pausing before a retry
+            self.now += 0.5
+            return
         arrival, _, run = heapq.heappop(self._arrivals)
         self.now = max(self.now, arrival) + self._handling
         attempt, failure = run.attempt, self._failure(run.attempt, run.worker)

@@ -94,7 +94,7 @@ def run_request(request: JobRequest, observer: RunObserver) -> RunResult:
     steps = partial(item_steps, opened=opened, keep_segments=options.keep_segments, upgrade=options.upgrade)
     works = [ItemWork(spec.name, str(spec.output), partial(steps, spec)) for spec in specs]
     work.root.mkdir(parents=True, exist_ok=True)
-    with driver_lock(work), job_log(work.log, verbose=options.verbose):
+    with driver_lock(work, observer.note) as lost, job_log(work.log, verbose=options.verbose):
         logger.info("Run %s of vinbatch %s: %d items", run_id, __version__, len(specs))
         for warning in request.warnings.values():
             logger.warning("%s", warning)
@@ -102,7 +102,14 @@ def run_request(request: JobRequest, observer: RunObserver) -> RunResult:
         names, inputs = [spec.folder.name for spec in specs], [str(spec.item.input) for spec in specs]
         save(work.job, JobRecord(run_id=run_id, items=names, inputs=inputs))
         results = run_job(
-            works, options, work, run_id, observer, paths=_shared_paths(specs), small=_is_small(opened)
+            works,
+            options,
+            work,
+            run_id,
+            observer,
+            paths=_shared_paths(specs),
+            small=_is_small(opened),
+            lease_lost=lost,
         )
     for number, warning in request.warnings.items():
         results[number] = replace(results[number], warnings=(warning, *results[number].warnings))

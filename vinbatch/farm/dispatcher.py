@@ -37,6 +37,7 @@ class Dispatcher:
     def __init__(self, *, send_ahead: bool) -> None:
         self._send_ahead = send_ahead
         self._ready: list[tuple[int, float, int, QueuedTask]] = []
+        self._paused: list[tuple[float, QueuedTask]] = []  # with the time at which each may run again
         self._sent: dict[WorkerInfo, list[QueuedTask]] = {}
         # Dictionaries serve as ordered sets. Idle workers are kept apart by whether they have a GPU.
         self._idle: dict[bool, dict[WorkerInfo, None]] = {False: {}, True: {}}
@@ -46,8 +47,8 @@ class Dispatcher:
 
     @property
     def waiting_tasks(self) -> int:
-        """The number of tasks that wait for a worker."""
-        return len(self._ready)
+        """The number of tasks that wait for a worker, or for the end of their pause."""
+        return len(self._ready) + len(self._paused)
 
     @property
     def workers(self) -> int:
@@ -58,11 +59,23 @@ class Dispatcher:
         """Put a task in the queue."""
         heapq.heappush(self._ready, (entry.item, -entry.task.cost, entry.index, entry))
 
+    def pause(self, entry: QueuedTask, until: float) -> None:
+        """Keep a task out of the queue until `resume` is called with this time or a later one."""
+        self._paused.append((until, entry))
+
+    def resume(self, now: float) -> None:
+        """Queue the paused tasks whose time has come."""
+        for until, entry in self._paused:
+            if until <= now:
+                self.add(entry)
+        self._paused = [paused for paused in self._paused if paused[0] > now]
+
     def withdraw(self, item: int) -> int:
         """Remove an item's waiting tasks from the queue, and return how many there were."""
         before = self.waiting_tasks
         self._ready = [queued for queued in self._ready if queued[0] != item]
         heapq.heapify(self._ready)
+        self._paused = [paused for paused in self._paused if paused[1].item != item]
         return before - self.waiting_tasks
 
     def join(self, worker: WorkerInfo) -> None:

@@ -1,5 +1,6 @@
 """Running a job from start to end."""
 
+import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
@@ -9,6 +10,7 @@ from vinbatch.farm.pool import PoolLostError, WorkerPool
 from vinbatch.farm.progress import ProgressTracker, RunObserver, record_progress
 from vinbatch.farm.resources import runs_on_cluster
 from vinbatch.farm.scheduler import Scheduler
+from vinbatch.farm.starter import BackgroundStarter
 from vinbatch.job.options import RunOptions
 from vinbatch.job.records import ItemResult
 from vinbatch.job.workdir import WorkDir
@@ -24,14 +26,16 @@ def run_job(
     *,
     paths: Sequence[Path] = (),
     small: bool = False,
+    lease_lost: threading.Event | None = None,
 ) -> list[ItemResult]:
     """Run every item and return the results in order. Workers start when a task first needs one.
 
     `paths` are what every node of a cluster must see. A `small` job is not worth starting Ray for.
-    A cluster that cannot do the job is refused with RefusedError.
+    A cluster that cannot do the job is refused with RefusedError. Once `lease_lost` is set, the unfinished
+    items fail.
     """
     progress = ProgressTracker(run_id, len(items), observer)
-    scheduler = Scheduler(items, options, progress)
+    scheduler = Scheduler(items, options, progress, BackgroundStarter(items, options.retries))
     interrupts = InterruptHandler()
 
     def open_pool() -> AbstractContextManager[WorkerPool]:
@@ -47,11 +51,15 @@ def run_job(
         progress.state = "stopping"
         progress.note("Finishing the running segments; interrupt again to stop at once")
 
+    def check_lease() -> None:
+        if lease_lost and lease_lost.is_set():
+            raise PoolLostError(f"{work.root}: another run took over while this one could not reach it")
+
     with record_progress(work, progress):
         error = None
         try:
             with interrupts.installed(announce):
-                _run_scheduler(scheduler, open_pool, interrupts)
+                _run_scheduler(scheduler, open_pool, interrupts, check_lease)
         except KeyboardInterrupt:
             pass
         except PoolLostError as lost:
@@ -67,6 +75,7 @@ def _run_scheduler(
     scheduler: Scheduler,
     open_pool: Callable[[], AbstractContextManager[WorkerPool]],
     interrupts: InterruptHandler,
+    check_lease: Callable[[], None],
 ) -> None:
     """Run the scheduler until the job ends, opening the worker pool only if a task needs it."""
     while not (scheduler.finished or scheduler.needs_workers):
@@ -79,5 +88,6 @@ def _run_scheduler(
             pool = stack.enter_context(open_pool())
         while not scheduler.finished:
             interrupts.check(ABORT)
+            check_lease()
             scheduler.stopping = interrupts.count >= FINISH
             scheduler.step(pool)

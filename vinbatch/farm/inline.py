@@ -1,5 +1,6 @@
 """A pool of one worker: the calling thread."""
 
+import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,6 +33,7 @@ class InlinePool(WorkerPool):
     def wait(self, demand: ResourceDemand) -> None:
         """Run the next queued attempt on this thread and report its result."""
         if not self._attempts:
+            time.sleep(0.05)  # the only tasks are pausing before a retry
             return
         attempt = self._attempts.popleft()
 

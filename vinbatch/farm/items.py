@@ -8,6 +8,7 @@ from typing import Any, Literal
 from vinbatch.farm.dispatcher import Dispatcher, QueuedTask
 from vinbatch.farm.failures import Failure, classify_error
 from vinbatch.farm.progress import ProgressTracker
+from vinbatch.farm.starter import ItemStarter
 from vinbatch.job.log import format_error, logger
 from vinbatch.job.records import ItemResult
 from vinbatch.pipeline.task import ItemSteps, ItemWork, TaskBatch
@@ -30,7 +31,14 @@ class _ActiveItem:
 class ItemTracker:
     """The job's items. The tasks of open ones go to the dispatcher, and their results come back here."""
 
-    def __init__(self, items: Sequence[ItemWork], dispatcher: Dispatcher, progress: ProgressTracker) -> None:
+    def __init__(
+        self,
+        items: Sequence[ItemWork],
+        starter: ItemStarter,
+        dispatcher: Dispatcher,
+        progress: ProgressTracker,
+    ) -> None:
+        self._starter = starter
         self._works = items
         self._dispatcher = dispatcher
         self._progress = progress
@@ -62,12 +70,24 @@ class ItemTracker:
         """Return whether a task of this active item has failed for good."""
         return self._open[number].failure is not None
 
-    def open_next(self) -> None:
-        """Start the next item and queue its first batch of tasks."""
+    def open_next(self, timeout: float) -> bool:
+        """Queue the next item's first batch of tasks. Return False if it is not known after `timeout` s."""
         number = self._opened
+        if not self._starter.is_ready(number, timeout):
+            return False
         self._opened += 1
-        self._open[number] = _ActiveItem(self._works[number])
-        self._advance(number)
+        item = self._open[number] = _ActiveItem(self._works[number])
+        try:
+            first = self._starter.start(number)
+        except Exception as error:
+            first = _result_of_error(item.work, error)
+        if isinstance(first, ItemResult):
+            self._end(number, first)
+        else:
+            item.steps, batch = first
+            self._queue(number, item, batch)
+            self._advance(number)
+        return True
 
     def complete_task(self, entry: QueuedTask, result: Any) -> None:
         """Store a task's result. If it was the last of its batch, queue the item's next batch."""
@@ -97,6 +117,7 @@ class ItemTracker:
 
     def close(self, error: str | None = None) -> list[ItemResult]:
         """End what has not ended, as failed with `error` or else as interrupted, and return all results."""
+        self._starter.close()
         status: Literal["failed", "interrupted"] = "failed" if error else "interrupted"
 
         def unfinished_result(work: ItemWork) -> ItemResult:
@@ -110,14 +131,14 @@ class ItemTracker:
         """Send the batch's results to the item's generator and queue the next batch, or end the item."""
         item = self._open[number]
         while not item.outstanding:
+            assert item.steps is not None
+            assert item.results is not None
             try:
-                item.steps = item.steps or item.work.steps()
-                batch = next(item.steps) if item.results is None else item.steps.send(item.results)
+                batch = item.steps.send(item.results)
             except StopIteration as stop:
                 return self._end(number, stop.value)
             except Exception as error:
-                logger.error("%s: %s", item.work.name, format_error(error))
-                return self._end(number, _failed_result(item.work, classify_error(error)))
+                return self._end(number, _result_of_error(item.work, error))
             self._queue(number, item, batch)
 
     def _queue(self, number: int, item: _ActiveItem, batch: TaskBatch) -> None:
@@ -161,6 +182,12 @@ class ItemTracker:
 def count_repair_frames(entry: QueuedTask) -> int:
     """Return the frames that a task adds to the job's progress: its own for a repair, otherwise 0."""
     return entry.task.frames if entry.task.kind == "repair" else 0
+
+
+def _result_of_error(work: ItemWork, error: Exception) -> ItemResult:
+    """Log an exception that an item's own steps raised, and return the item's result."""
+    logger.error("%s: %s", work.name, format_error(error))
+    return _failed_result(work, classify_error(error))
 
 
 def _failed_result(work: ItemWork, failure: Failure) -> ItemResult:

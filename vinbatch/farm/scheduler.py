@@ -2,21 +2,23 @@
 
 import itertools
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 from vinbatch.farm.dispatcher import Dispatcher, QueuedTask
-from vinbatch.farm.failures import Failure, describe_task
+from vinbatch.farm.failures import Failure, backoff_seconds, describe_task
 from vinbatch.farm.items import ItemTracker, count_repair_frames
 from vinbatch.farm.pool import AttemptReport, ResourceDemand, TaskAttempt, WorkerInfo, WorkerPool
 from vinbatch.farm.progress import ProgressTracker
+from vinbatch.farm.starter import ItemStarter
 from vinbatch.job.log import logger
 from vinbatch.job.options import RunOptions
 from vinbatch.job.records import AttemptRecord, ItemResult
 from vinbatch.pipeline.task import ItemWork
 
 _ITEMS_OPENED_PER_STEP = 64  # so that a long run of finished items does not keep workers waiting
+_OPEN_WAIT_SECONDS = 0.05  # for an item's first step, when there is nothing else to wait for
 _GPU_ATTEMPTS = 2  # after these, `auto` repairs a segment on the CPU
 
 
@@ -33,12 +35,20 @@ class _RunningAttempt:
 class Scheduler:
     """Runs a job's tasks on any `WorkerPool`, and is that pool's listener. It has no thread of its own."""
 
-    def __init__(self, items: Sequence[ItemWork], options: RunOptions, progress: ProgressTracker) -> None:
+    def __init__(
+        self,
+        items: Sequence[ItemWork],
+        options: RunOptions,
+        progress: ProgressTracker,
+        starter: ItemStarter,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._clock = clock
         self._options = options
         self._progress = progress
         # A crash can also lose the previous task's result, so tasks are sent ahead only if retries exist.
         self._dispatcher = Dispatcher(send_ahead=options.retries > 0)
-        self._items = ItemTracker(items, self._dispatcher, progress)
+        self._items = ItemTracker(items, starter, self._dispatcher, progress)
         self._sent: dict[int, _RunningAttempt] = {}
         self._attempt_ids = itertools.count()
         self.stopping = False  # start nothing more
@@ -58,7 +68,8 @@ class Scheduler:
         for _ in range(min(self._items.unopened, _ITEMS_OPENED_PER_STEP)):
             if self._dispatcher.waiting_tasks >= max(self._dispatcher.workers, 1):
                 return
-            self._items.open_next()
+            if not self._items.open_next(0 if self._sent or self.needs_workers else _OPEN_WAIT_SECONDS):
+                return
 
     def step(self, pool: WorkerPool) -> None:
         """Open items, send waiting tasks to available workers, then wait briefly for the pool's events."""
@@ -68,6 +79,7 @@ class Scheduler:
         demand = ResourceDemand(len(self._sent) + waiting, self._items.memory)
         if waiting:
             pool.reserve_memory(demand)
+            self._dispatcher.resume(self._clock())
             for worker, entry in self._dispatcher.assign():
                 self._send(pool, worker, entry)
         self._progress.running_tasks = len(self._sent)
@@ -147,22 +159,25 @@ class Scheduler:
             times = f" {entry.attempt} times" if entry.attempt > 1 else ""
             self._items.fail(entry, Failure("permanent", f"{what} failed{times}: {failure.cause}"))
         else:
-            again = "elsewhere" if failure.kind == "device" else "again"
+            pause = backoff_seconds(entry.attempt) if failure.kind == "storage" else 0
+            again = "elsewhere" if failure.kind == "device" else f"again in {pause:g} s" if pause else "again"
             message = f"{what} on {sent.worker.place.worker}: {failure.cause}; trying {again}"
             self._progress.warn(f"{self._items.name(entry.item)}: {message}")
             entry.attempt += 1
             entry.alone = True
-            self._requeue(entry)
+            self._requeue(entry, pause)
 
     def _attempts_allowed(self, entry: QueuedTask) -> int:
         """Return how many attempts a task may have. Under `auto`, up to two GPU failures do not count."""
         free_attempts = min(len(entry.failed_gpus), _GPU_ATTEMPTS) if self._options.backend == "auto" else 0
         return 1 + self._options.retries + free_attempts
 
-    def _requeue(self, entry: QueuedTask) -> None:
-        """Put a task back in the queue, unless its item has failed."""
+    def _requeue(self, entry: QueuedTask, pause: float = 0) -> None:
+        """Put a task back in the queue after `pause` seconds, unless its item has failed."""
         if self._items.has_failed(entry.item):
             self._items.drop(entry)
+        elif pause:
+            self._dispatcher.pause(entry, self._clock() + pause)
         else:
             self._dispatcher.add(entry)
 

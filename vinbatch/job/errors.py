@@ -6,6 +6,8 @@ import traceback
 from collections.abc import Iterable
 from pathlib import Path
 
+_OUTAGE_ERRNOS = errno.EIO, errno.ESTALE, errno.ENOTCONN, errno.ETIMEDOUT, errno.EHOSTDOWN, errno.EHOSTUNREACH
+
 
 class VinbatchError(Exception):
     """The base class of vinbatch's errors: a problem with the job or its files.
@@ -43,6 +45,11 @@ class MediaError(VinbatchError):
 
 class DeviceError(VinbatchError):
     """A GPU failed or ran out of memory. The same work may succeed elsewhere."""
+
+
+def is_storage_outage(error: BaseException | None) -> bool:
+    """Return whether an error says that storage cannot be reached, as opposed to a fault in one file."""
+    return isinstance(error, OSError) and error.errno in _OUTAGE_ERRNOS
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> str:

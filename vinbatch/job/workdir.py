@@ -153,9 +153,9 @@ class WorkDir:
         return self.root / "job.json"
 
     @property
-    def lock(self) -> Path:
-        """The file that a running driver locks."""
-        return self.root / "driver.lock"
+    def leases(self) -> Path:
+        """The folder with the lease of the latest driver."""
+        return self.root / "lease"
 
     @property
     def log(self) -> Path:
@@ -205,7 +205,7 @@ class WorkDir:
 
     def check_unclaimed(self) -> None:
         """Refuse a folder that is not a work directory but holds a job.json or progress.json."""
-        if self.lock.exists() or load(self.job, JobRecord):
+        if self.leases.is_dir() or (self.root / "driver.lock").exists() or load(self.job, JobRecord):
             return
         for path in (self.job, self.progress):
             if path.exists():

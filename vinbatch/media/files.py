@@ -5,12 +5,12 @@ A path is a video file, one image, or a folder or pattern of images.
 
 import errno
 import os
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
 
-from vinbatch.job.errors import MediaError, RefusedError, unknown
+from vinbatch.job.errors import MediaError, RefusedError, is_storage_outage, unknown
 from vinbatch.job.files import digest, stamp
 from vinbatch.media.errors import translate_errors
 from vinbatch.media.output import OutputTarget
@@ -40,7 +40,9 @@ def probe(path: Path, *, fps: Fraction | None = None) -> Header:
         if is_sequence_path(path):
             return probe_sequence(path, fps)
         if not path.exists():
-            raise MediaError(f"{path}: no such file; check the path") from FileNotFoundError(errno.ENOENT, "")
+            raise MediaError(f"{path}: no such file; check the path") from FileNotFoundError(
+                errno.ENOENT, "", path
+            )
         if not path.is_file():
             raise MediaError(f"{path}: not a regular file; check the path")
         return probe_video(path)
@@ -71,10 +73,13 @@ def exists(path: Path) -> bool:
 
 
 def fingerprint(path: Path) -> str:
-    """Return a hash of the names, sizes and modification times of the files of a video or sequence."""
+    """Return a hash of the names, sizes and modification times of the files of a video or sequence.
+
+    Missing files are left out. Raises `MediaError` if their storage cannot be reached.
+    """
     stamps = []
     for file in _existing_files(path):
-        with suppress(OSError):
+        with _skip_missing(file):
             stamps.append((file.name, *stamp(file)))
     return digest(stamps)
 
@@ -95,18 +100,27 @@ def same_media(source: Path, output: Path) -> bool:
 
 
 def _existing_files(path: Path) -> list[Path]:
-    """Return the files that a video's path, a folder or a pattern stands for, or [] on any error."""
-    try:
+    """Return the files that a video's path, a folder or a pattern stands for, or [] if there are none."""
+    with _skip_missing(path):
         return list_image_files(path) if is_sequence_path(path) else [path] * path.exists()
-    except OSError:
-        return []
+    return []
+
+
+@contextmanager
+def _skip_missing(path: Path) -> Iterator[None]:
+    """Ignore file errors in the block, except those of storage that is away: the file may well be there."""
+    try:
+        yield
+    except OSError as error:
+        if is_storage_outage(error):
+            raise MediaError(f"{path}: cannot be reached ({error.strerror}); check its storage") from error
 
 
 def _inodes(files: list[Path]) -> set[tuple[int, int]]:
     """Return the device and inode number of each of `files` that exists."""
     found = set()
     for file in files:
-        with suppress(OSError):
+        with _skip_missing(file):
             status = file.stat()
             found.add((status.st_dev, status.st_ino))
     return found

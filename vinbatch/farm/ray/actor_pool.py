@@ -16,7 +16,7 @@ from vinbatch.farm.pool import (
     WorkerPool,
 )
 from vinbatch.farm.progress import RunObserver
-from vinbatch.farm.ray.nodes import AutoscalerRequest, NodeMonitor, gpus_can_be_added
+from vinbatch.farm.ray.nodes import AutoscalerRequest, NodeMonitor
 from vinbatch.farm.ray.worker import ReplyQueue, StartTimeoutError, WorkerHandle, describe_worker_error
 from vinbatch.farm.resources import WorkerResources, allocate_workers, worker_memory_request
 from vinbatch.job.errors import RefusedError
@@ -66,12 +66,29 @@ class ActorPool(WorkerPool):
             self._nodes.refresh()
         if self._nodes.problems:
             raise RefusedError("\n".join(dict.fromkeys(self._nodes.problems.values())))
-        if self._options.backend == "cpu" or self._has_gpus() or gpus_can_be_added():
+        if self._options.backend == "cpu" or self._has_gpus():
             return
         if self._options.backend == "gpu":
-            raise RefusedError("--backend gpu: Ray has no node with a GPU; add one, or use --backend auto")
-        if not self._private:
+            self._wait_for_gpu()
+        elif not self._private:
             self._observer.note("Using the CPU: the cluster has no node with a GPU")
+
+    def _wait_for_gpu(self) -> None:
+        """Ask for a GPU, and refuse the job if none comes. Ray does not say whether it can add one."""
+        patience = 0 if self._private else self._options.stall_timeout
+        if patience:
+            self._observer.note(f"Waiting up to {patience:g} s for the cluster to add a node with a GPU")
+        deadline = time.monotonic() + patience
+        while not self._has_gpus():
+            if time.monotonic() >= deadline:
+                raise RefusedError(
+                    "--backend gpu: Ray has no node with a GPU; add one, or use --backend auto"
+                )
+            self._requests[True].update(1, self._memory, self._nodes.problems)
+            self._replies.poll(_MONITOR_SECONDS)
+            self._nodes.refresh()
+            self._warn_of_unused_nodes()
+        self._requests[True].withdraw()
 
     def send(self, worker: WorkerInfo, attempt: TaskAttempt) -> None:
         """Queue a task attempt at the given worker's actor."""
@@ -110,10 +127,17 @@ class ActorPool(WorkerPool):
                 handle.end("lost", "its node was lost")
             elif not handle.ended:
                 handle.check_health(elapsed, self._options.stall_timeout)
-        for problem in self._nodes.problems.values():
-            self._warn_once(f"not using {problem}")
+            if handle.suspect:
+                handle.suspect = False
+                self._nodes.recheck(handle.resources.node)
+        self._warn_of_unused_nodes()
         self._scale(demand)
         self._check_has_workers()
+
+    def _warn_of_unused_nodes(self) -> None:
+        """Warn, once for each, of the nodes that failed a check."""
+        for problem in self._nodes.problems.values():
+            self._warn_once(f"not using {problem}")
 
     def _scale(self, demand: ResourceDemand) -> None:
         """Start actors on free resources for the waiting tasks, and ask the autoscaler for the rest."""
@@ -155,8 +179,7 @@ class ActorPool(WorkerPool):
         if workers and any(handle.starting for handle in self._handles):
             return  # the request would compete with them for resources
         backend = self._options.backend
-        gpus = workers > 0 and backend != "cpu" and (backend == "gpu" or gpus_can_be_added())
-        for with_gpu, asked in ((False, backend != "gpu"), (True, gpus)):
+        for with_gpu, asked in ((False, backend != "gpu"), (True, backend != "cpu")):
             count = workers if asked else 0
             self._requests[with_gpu].update(count, self._memory, self._nodes.problems)
 
@@ -190,7 +213,8 @@ class ActorPool(WorkerPool):
             return
         problems = [problem for key, problem in self._nodes.problems.items() if key in self._nodes.alive]
         waited = time.monotonic() - self._had_workers_at
-        if problems and not (self._handles or self._nodes.checking):
+        may_return = self._nodes.cut_off and waited < self._options.stall_timeout
+        if problems and not (self._handles or self._nodes.checking or may_return):
             raise PoolLostError(problems[0])
         if self._private and (not self._nodes.alive or waited > 3 * max(self._options.stall_timeout, 120)):
             raise PoolLostError("Ray has stopped; run the same command again to continue")

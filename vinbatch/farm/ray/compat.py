@@ -160,10 +160,3 @@ def set_process_title(title: str) -> None:
     from ray._raylet import setproctitle  # type: ignore[attr-defined]
 
     setproctitle(title)
-
-
-def autoscaler_limits() -> dict[str, int]:
-    """Return the most of each resource that the autoscaler may provide, or nothing if that is unknown."""
-    from ray._private.state import state
-
-    return state.get_max_resources_from_cluster_config() or {}

@@ -2,7 +2,7 @@
 
 import socket
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -79,4 +79,5 @@ def _marker_file(work: WorkDir, run_id: str) -> Iterator[Path]:
     try:
         yield marker
     finally:
-        marker.unlink(missing_ok=True)
+        with suppress(OSError):  # the next run deletes it
+            marker.unlink()

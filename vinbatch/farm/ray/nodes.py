@@ -1,34 +1,45 @@
 """Tracking the cluster's usable nodes, and asking the autoscaler for more."""
 
 import os
+import threading
 import time
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import ray
 from ray.exceptions import RayTaskError
 
 from vinbatch._version import __version__
-from vinbatch.farm.ray.compat import autoscaler_limits
 from vinbatch.farm.ray.worker import NODE_LABEL, ReplyQueue, describe_worker_error
 from vinbatch.farm.resources import NodeInfo
+from vinbatch.job.errors import is_storage_outage
+
+_RECHECK_SECONDS = 2  # between checks of a node that has lost its storage
+_MOUNT_TIMEOUT_SECONDS = 60
 
 
 class NodeMonitor:
-    """Tracks the live nodes. With `paths`, a node is used only after it passes a version and path check."""
+    """Tracks the live nodes. With `paths`, a node is used only after it passes a version and path check.
+
+    The last of `paths` exists throughout the run. The others may be deleted once the run has started.
+    """
 
     def __init__(self, replies: ReplyQueue, paths: Sequence[Path] | None, timeout: float) -> None:
         self.usable: dict[str, NodeInfo] = {}
         self.alive: set[str] = set()
         self.checking: dict[str, tuple[NodeInfo, float]] = {}  # with the time at which each was asked
         self.problems: dict[str, str] = {}  # by node, for those that are not used
+        self.cut_off: dict[str, tuple[NodeInfo, float]] = {}  # lost their storage; when each was last asked
+        self._rechecking: set[str] = set()
         self._replies = replies
         self._timeout = timeout
         self._paths = None if paths is None else [os.fspath(path.absolute()) for path in paths]
         self._check = ray.remote(num_cpus=0)(_make_node_check())
+        self._check_mounts = ray.remote(num_cpus=0)(_find_stale_mount)
 
     def refresh(self) -> None:
         """Read Ray's node list: drop dead nodes, time out slow checks and start checking new nodes."""
@@ -39,6 +50,11 @@ class NodeMonitor:
         for node, asked_at in list(self.checking.values()):
             if time.monotonic() - asked_at > self._timeout:
                 self._on_check_reply(node, "it did not answer within --stall-timeout; check its mounts")
+        for key, (_, asked_at) in list(self.cut_off.items()):
+            if key not in self.alive:
+                del self.cut_off[key]
+            elif time.monotonic() - asked_at > _RECHECK_SECONDS:
+                self.recheck(key)
         known = self.usable.keys() | self.checking.keys() | self.problems.keys()
         for node in nodes:
             if node.cores and node.id not in known:
@@ -48,6 +64,27 @@ class NodeMonitor:
         """Stop using the node with id `key`, and record why."""
         if node := self.usable.pop(key, None):
             self.problems[key] = f"node {node.host}: {problem}"
+
+    def recheck(self, key: str) -> None:
+        """Check the mounts of the node with id `key`. It is not used for as long as one of them is stale."""
+        if self._paths is None or key in self._rechecking:
+            return
+        self._rechecking.add(key)
+        there = self._check_mounts.options(label_selector={NODE_LABEL: key})
+        self._replies.on_reply(there.remote(self._paths), partial(self._on_recheck_reply, key))
+
+    def _on_recheck_reply(self, key: str, reply: str | BaseException | None) -> None:
+        """Set aside a node whose check found a stale mount, or use it again if its check found none."""
+        self._rechecking.discard(key)
+        node = self.cut_off[key][0] if key in self.cut_off else self.usable.get(key)
+        if node is None or isinstance(reply, BaseException):
+            return
+        if reply:
+            self.reject(key, reply)
+            self.cut_off[key] = node, time.monotonic()
+        elif self.cut_off.pop(key, None):
+            del self.problems[key]
+            self.usable[key] = node
 
     def forget_gpus(self, key: str) -> None:
         """Treat the node with id `key` as having no GPUs from now on."""
@@ -71,11 +108,6 @@ class NodeMonitor:
         self.usable[node.id] = node
         if reply:
             self.reject(node.id, reply if isinstance(reply, str) else describe_worker_error(reply))
-
-
-def gpus_can_be_added() -> bool:
-    """Say whether the cluster has an autoscaler that may add a node with a GPU."""
-    return bool(autoscaler_limits().get("GPU"))
 
 
 def _parse_node(entry: dict[str, Any]) -> NodeInfo:
@@ -103,6 +135,26 @@ def _make_node_check() -> Callable[[str, list[str]], str | None]:
         return None
 
     return check
+
+
+def _find_stale_mount(paths: list[str]) -> str | None:
+    """Say which path's storage this node cannot reach, or return None. Only the last path has to exist."""
+    found: SimpleQueue[str | None] = SimpleQueue()
+
+    def look() -> None:
+        for path in paths:
+            try:
+                os.statvfs(path)  # NFS asks the server for this, and answers `stat` from its cache
+            except OSError as error:
+                if is_storage_outage(error) or path == paths[-1]:
+                    return found.put(f"it cannot reach {path} ({error.strerror}); check its mounts")
+        found.put(None)
+
+    threading.Thread(target=look, daemon=True).start()  # a hard mount hangs instead of failing
+    try:
+        return found.get(timeout=_MOUNT_TIMEOUT_SECONDS)
+    except Empty:
+        return "its storage does not answer; check its mounts"
 
 
 class AutoscalerRequest:

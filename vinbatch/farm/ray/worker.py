@@ -111,6 +111,7 @@ class WorkerHandle:
         self.resources = resources
         self.worker: WorkerInfo | None = None
         self.retiring = self.ended = False
+        self.suspect = False  # an attempt failed or stalled, and the pool has yet to check the node's mounts
         self._busy_since = time.monotonic()
         self._listener = listener
         self._replies = replies
@@ -168,6 +169,7 @@ class WorkerHandle:
         if self.worker is None:
             self._check_start(max(stall_timeout, MIN_START_TIMEOUT_SECONDS))
         elif self._attempt_ids and self._quiet_seconds > stall_timeout:
+            self.suspect = True
             self.end("stalled", f"no progress for {stall_timeout:g} s (--stall-timeout)")
         elif not self._heartbeat_pending:
             self._heartbeat_pending = True
@@ -227,6 +229,7 @@ class WorkerHandle:
             self._report_failure(attempt_id, "failed", classify_error(reply.cause))
         else:
             report: AttemptReport = pickle.loads(reply)
+            self.suspect |= report.failure is not None
             if report.failure and report.failure.kind == "device":
                 self._leave()  # a CUDA error can leave the process unusable
             self._listener.attempt_ended(report)
