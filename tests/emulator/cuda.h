@@ -187,6 +187,7 @@ inline int __float2int_rz(float x) {
     return x != x ? 0 : int(max(min(double(x), 2147483647.), -2147483648.));
 }
 inline int __float2int_rn(float x) { return __float2int_rz(rintf(x)); }
+inline float __fmaf_rn(float x, float y, float z) { return __builtin_fmaf(x, y, z); }
 inline int __float2int_rd(float x) { return __float2int_rz(floorf(x)); }
 
 inline unsigned __vabsdiffu4(unsigned a, unsigned b) {

@@ -19,6 +19,7 @@ PORTABLE_TESTS = (
     "tests/kernels/test_image_operations.py",
     "tests/imaging/test_multigrid.py",
     "tests/methods/test_on_device.py",
+    "tests/masks/test_network.py::test_the_gpu_finds_the_same_marks",
 )
 
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from vinbatch.job.timer import StageTimer
 from vinbatch.kernels.table import CPU
-from vinbatch.masks.detect.base import detector_class
+from vinbatch.masks.detect.base import DetectorInput, DetectorSettings, detector_class
 from vinbatch.masks.tracker import follow
 from vinbatch.media.picture import Picture, PixelLayout
 from vinbatch.media.window import FrameWindow
@@ -48,19 +48,19 @@ def picture(frame, layout=None):
     return Picture(layout, tuple((plane * layout.peak).astype(dtype) for plane in planes))
 
 
-def detect(kind, frames, *, wanted=None, first=0, sensitivity=0.5, layout=None):
+def detect(kind, frames, *, wanted=None, first=0, layout=None, backend=CPU, **settings):
     """Return the masks of `wanted`, giving the detector no more frames than its context."""
     detector_type, shot = detector_class(kind), range(first, first + len(frames))
     wanted, context = wanted or shot, detector_type.context
     given = range(max(wanted.start - context, shot.start), min(wanted.stop + context, shot.stop))
     window = FrameWindow((picture(frames[frame - first], layout) for frame in given), given)
-    flows = PairFlows(window, StageTimer())
-    detector = detector_type(window, flows, shot, sensitivity)
+    source = DetectorInput(window, PairFlows(window, StageTimer(), backend), shot)
+    detector = detector_type(source, DetectorSettings(**settings))
     masks = []
     for frame in wanted:
-        for kept in (window, flows, detector):
+        for kept in (window, source, detector):
             kept.forget(frame - context)
-        masks.append(detector.find(frame))
+        masks.append(detector.find(frame).mask)
     return np.stack(masks)
 
 

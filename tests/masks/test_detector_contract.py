@@ -45,7 +45,7 @@ def test_any_layout_gives_about_the_same_mask(kind, layout):
 
 def test_a_large_picture_is_searched_at_reduced_size(kind, monkeypatch):
     small = detect(kind, damaged(7), wanted=range(3, 4))[0]
-    monkeypatch.setattr("vinbatch.masks.detect.base._WORKING_PIXELS", 20_000)
+    monkeypatch.setattr("vinbatch.masks.detect.candidates.WORKING_PIXELS", 20_000)
     frames = [cv2.resize(frame, (321, 241)) for frame in damaged(7)]
     large = detect(kind, frames, wanted=range(3, 4))[0]
     assert large.shape == (241, 321)

@@ -101,8 +101,10 @@ def test_grow_protect_and_saved_masks(tmp_path):
 def test_extreme_holes_and_one_frame_shots(tmp_path, method, box):
     job = Job(tmp_path, moving_frames(6))
     job.cuts.write_text("1\n5\n")
-    job.run(box=box, method=method)
-    assert job.changed().any()
+    result = job.run(box=box, method=method)
+    has_no_picture = box == "0,0,64,48"  # no frame is left to rebuild the others from
+    assert job.changed().any() != has_no_picture
+    assert any("left as they are" in warning for warning in result.items[0].warnings) == has_no_picture
 
 
 def test_an_empty_mask_changes_nothing(tmp_path):

@@ -72,7 +72,7 @@ def test_sensitivity_reaches_the_detector_of_one_shot(tmp_path, monkeypatch):
 
     def spy(self, *arguments, **keywords):
         create(self, *arguments, **keywords)
-        seen[self.shot] = self.sensitivity
+        seen[self.shot] = self.settings.sensitivity
 
     job.run(detect="dirt")
     monkeypatch.setattr(Detector, "__init__", spy)

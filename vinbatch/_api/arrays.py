@@ -4,15 +4,19 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec
 
+import cv2
 import numpy as np
 from numpy.typing import ArrayLike
 
 from vinbatch.job.errors import RefusedError
+from vinbatch.job.geometry import Rect
 from vinbatch.job.options import BackendChoice
 from vinbatch.kernels.backends import open_backend
+from vinbatch.masks.detect.logo import MIN_SAMPLES
+from vinbatch.masks.overlay import estimate_overlay
 from vinbatch.media.picture import Picture, PixelLayout
 from vinbatch.methods import create_method
-from vinbatch.methods.base import Clip
+from vinbatch.methods.base import Clip, Fill
 from vinbatch.pipeline.paste import WriteMask, paste
 
 P = ParamSpec("P")
@@ -69,6 +73,9 @@ def inpaint(
     if not holes.any():
         return result.reshape(np.shape(frames))
     layout, gain = _infer_layout(video, holes)
+    if method == "unblend":
+        holes = _unblend(result, holes, layout, gain)
+        video = result.copy()
     whole = range(len(video))
     masks_by_frame = [hole if hole.any() else None for hole in holes]
     pictures = [_as_picture(frame, layout) for frame in (video if gain == 1 else video * np.float32(gain))]
@@ -87,6 +94,23 @@ def inpaint(
         fills = [fill._replace(canvas=fill.canvas / gain) for fill in repair.fills]
         paste(_as_picture(frame, layout), WriteMask(hole, hole, hole), fills)
     return result.reshape(np.shape(frames))
+
+
+def _unblend(video: np.ndarray, holes: np.ndarray, layout: PixelLayout, gain: float) -> np.ndarray:
+    """Take the overlay out of (T, H, W, C) frames in place, where all have a hole. Return the holes left."""
+    region = np.asarray(holes.all(axis=0))
+    if len(video) < MIN_SAMPLES or not region.any():
+        return holes
+    left, top, width, height = cv2.boundingRect(region.view(np.uint8))
+    pictures = [_as_picture(frame, layout) for frame in video]
+    rect = Rect(left, top, left + width, top + height).padded(8) & pictures[0].rect
+    canvases = np.stack([picture.canvas(rect) for picture in pictures]) * np.float32(gain)
+    overlay, written = estimate_overlay(canvases, region[rect.slices]), region.copy()
+    written[rect.slices] &= ~overlay.opaque
+    for picture, canvas in zip(pictures, canvases, strict=True):
+        fill = Fill(rect, (overlay.gain * canvas + overlay.offset) / np.float32(gain))
+        paste(picture, WriteMask(written, written, written), [fill])
+    return holes & ~written
 
 
 def _validate_arrays(frames: np.ndarray, masks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from vinbatch.analytics import timing
 from vinbatch.analytics.cost import JobCost, job_costs
 from vinbatch.analytics.database import Row, StoredItem, TimingDatabase, open_database, read_stored_items
 from vinbatch.analytics.gaze import gaze_ratios
+from vinbatch.analytics.marks import doubtful_shots
 from vinbatch.analytics.rates import Rates, read_rates
 from vinbatch.analytics.status import read_status
 from vinbatch.analytics.timeline import Timeline, build_timeline
@@ -41,6 +42,7 @@ class JobReport:
     by: dict[timing.Grouping, list[Row]]
     review: list[Row]
     sign_offs: list[Row]
+    detection: list[Row]
     gaze: list[Row]
     plans: dict[str, StoredItem]
 
@@ -90,6 +92,7 @@ def _build_job_report(name: str, work: WorkDir, rates: Rates | None, gaze: Path 
             by=timing.breakdowns(database),
             review=rank_shots(database, plans),
             sign_offs=list_sign_offs(work, plans),
+            detection=doubtful_shots(plans),
             gaze=gaze_ratios(gaze, plans) if gaze else [],
             plans=plans,
         )

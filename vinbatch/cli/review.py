@@ -7,12 +7,11 @@ import threading
 import webbrowser
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
 from vinbatch.cli.output import console, log
-from vinbatch.job.options import BackendChoice
 
 _RUNS = "For runs that the page starts"
 
@@ -22,7 +21,7 @@ def review(
     port: Annotated[int, typer.Option(metavar="N", min=0, max=65535, help="0 is any free port.")] = 0,
     no_browser: Annotated[bool, typer.Option("--no-browser", help="Only print the link.")] = False,
     backend: Annotated[
-        BackendChoice | None, typer.Option(help="Where kernels run.", rich_help_panel=_RUNS)
+        Literal["auto", "cpu", "gpu"] | None, typer.Option(help="Where kernels run.", rich_help_panel=_RUNS)
     ] = None,
     workers: Annotated[
         int | None, typer.Option(metavar="N", min=0, help="0 runs without Ray.", rich_help_panel=_RUNS)

@@ -22,7 +22,17 @@ from vinbatch.job import notation
 from vinbatch.job.errors import RefusedError, unknown
 from vinbatch.job.paths import SAVED_MASKS
 
-DetectKind = Literal["dirt", "scratches", "hair", "moving"]
+DetectKind = Literal["dirt", "scratches", "hair", "moving", "dropouts", "text", "logo", "lost"]
+_KEYS_ADDED_AFTER_1_0 = (
+    "allow_truncated",
+    "corrections",
+    "polarity",
+    "max_size",
+    "ignore",
+    "infrared",
+    "text_region",
+    "replace_frames",
+)
 
 
 def _resolve_path(value: object, info: ValidationInfo) -> Path:
@@ -114,6 +124,25 @@ class Item(_Model):
     sensitivity: Annotated[float, BeforeValidator(notation.parse_decimal)] = Field(
         default=0.5, ge=0, le=1, description="How readily the detectors mark damage."
     )
+    polarity: Annotated[Literal["both", "bright", "dark"], BeforeValidator(_normalise_name)] = Field(
+        default="both", description="Which marks the detectors repair."
+    )
+    max_size: int | None = Field(default=None, ge=1, description="Larger marks, in pixels, are left.")
+    ignore: Annotated[tuple[Box, ...], BeforeValidator(notation.parse_boxes)] = Field(
+        default=(), description="Rectangles that the detectors leave alone, written as boxes."
+    )
+    infrared: Annotated[float, BeforeValidator(notation.parse_decimal)] | None = Field(
+        default=None,
+        gt=0,
+        lt=1,
+        description="Repair where a scan's infrared (alpha) channel is below this share of its median.",
+    )
+    text_region: Annotated[tuple[Box, ...], BeforeValidator(notation.parse_boxes)] = Field(
+        default=(), description="Rectangles in which text is sought, instead of the subtitle bands."
+    )
+    replace_frames: Annotated[tuple[tuple[int, int], ...], BeforeValidator(notation.parse_frame_list)] = (
+        Field(default=(), description="Frames to rebuild from their neighbours, as 10,25-26.")
+    )
     protect: _Path | None = Field(default=None, description="A mask of what must never be touched.")
     corrections: _Path | None = Field(
         default=None, description="An operator's edits, from `vinbatch review`."
@@ -154,12 +183,11 @@ class Item(_Model):
 
     @model_serializer(mode="wrap")
     def _omit_unused_new_keys(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """Leave out newer keys that are not in use, so jobs stored before they existed keep their digests."""
+        """Leave out unused keys that release 1.0 did not have, so that its jobs keep their hashes."""
         values: dict[str, Any] = serialise(self)
-        if not self.allow_truncated:
-            values.pop("allow_truncated", None)
-        if self.corrections is None:
-            values.pop("corrections", None)
+        for key in _KEYS_ADDED_AFTER_1_0:
+            if getattr(self, key) == type(self).model_fields[key].default:
+                values.pop(key, None)
         return values
 
     def written(self) -> dict[str, Path]:

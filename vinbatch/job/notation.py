@@ -85,6 +85,21 @@ def is_file_outline(outline: object) -> bool:
     return isinstance(outline, os.PathLike)
 
 
+def parse_frame_list(value: Any) -> list[tuple[int, int]]:
+    """Read `10,25-26`, or a list of such parts or of pairs, as sorted first and last frames."""
+    runs = set()
+    for entry in as_list(value):
+        text = "-".join(map(str, entry)) if isinstance(entry, list | tuple) else str(entry)
+        for part in _split_text(re.sub(r"\s*[-\u2013]\s*", "-", text), r"[,;|\s]"):
+            if not (match := re.fullmatch(r"([0-9]+)(?:-([0-9]+))?", part)):
+                raise ValueError(f"'{part}' is not a frame number; write a list such as 10,25-26")
+            first, last = int(match[1]), int(match[2] or match[1])
+            if last < first:
+                raise ValueError(f"'{part}' ends before it starts; write FIRST-LAST")
+            runs.add((first, last))
+    return sorted(runs)
+
+
 def parse_words(value: Any) -> list[str]:
     """Read `dirt,hair` or a list of such, in lower case and without repeats."""
     words = [word for part in as_list(value) for word in _split_text(str(part).lower(), r"[,;|+\s]")]

@@ -49,6 +49,12 @@ class Options(TypedDict, total=False):
     track: _Track | Sequence[_Track] | None
     detect: str | Sequence[str] | None
     sensitivity: float | None
+    polarity: Literal["both", "bright", "dark"] | None
+    max_size: int | None
+    ignore: _Box | Sequence[_Box] | None
+    infrared: float | None
+    text_region: _Box | Sequence[_Box] | None
+    replace_frames: int | str | Sequence[int | str] | None
     protect: PathLike | None
     corrections: PathLike | None
     grow: int | None

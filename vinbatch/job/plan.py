@@ -115,6 +115,7 @@ class StoredCuts(StoredDocument):
     """The cuts found in one stretch of a source."""
 
     frames: list[int]
+    lost: list[Span] = []  # the runs of lost frames that start there, if those were sought
 
 
 class Delivery(StoredDocument):

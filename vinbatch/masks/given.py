@@ -9,17 +9,19 @@ from pathlib import Path
 
 import numpy as np
 
+from vinbatch.imaging.regions import dilate
 from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.files import digest
 from vinbatch.job.item import Item
 from vinbatch.masks.images import boxes_mask
-from vinbatch.masks.orientation import check_box, read_only
+from vinbatch.masks.orientation import check_box, read_only, shown_size
 from vinbatch.masks.sources import MaskSource, StillMask, open_mask_source
 from vinbatch.media.files import open_reel
 from vinbatch.media.picture import Picture
 from vinbatch.media.reel import Header
 
 _INVERTED_SHARE = 0.5  # a mask that covers more of the frame than this is probably inverted
+_INFRARED_MARGIN = 2  # pixels; a speck's soft edge and its offset from the colour channels
 
 
 class GivenMasks:
@@ -49,7 +51,15 @@ class GivenMasks:
         self._mask: MaskSource | None = None
         self._protect: MaskSource | None = None
         checks = [self._open_mask, self._open_protect]
-        _run_checks([*checks, *(partial(check_box, box, header, frames) for box in item.box)])
+        _run_checks(
+            [
+                *checks,
+                *(
+                    partial(check_box, box, header, frames)
+                    for box in (*item.box, *item.ignore, *item.text_region)
+                ),
+            ]
+        )
 
     def hole(self, frame: int) -> np.ndarray | None:
         """Return the union of a frame's mask and boxes, before growth and protection; None if empty."""
@@ -73,6 +83,18 @@ class GivenMasks:
         hole = ~white if self._item.invert_mask else white
         return read_only(hole) if hole.any() else None
 
+    def from_infrared(self, picture: Picture) -> np.ndarray | None:
+        """Return where dirt blocks a scanner's infrared light, which is in the alpha channel, or None."""
+        if not self._item.infrared or picture.alpha is None:
+            return None
+        blocked = picture.alpha < self._item.infrared * np.median(picture.alpha[::8, ::8])
+        return read_only(dilate(blocked, _INFRARED_MARGIN)) if blocked.any() else None
+
+    def ignored(self, frame: int) -> np.ndarray | None:
+        """Return the mask of the pixels that `--ignore` hides from the detectors in a frame, or None."""
+        boxes = tuple(box for box in self._item.ignore if box.covers(frame))
+        return self._boxes_mask(boxes) if boxes else None
+
     def protect(self, frame: int) -> np.ndarray | None:
         """Return the mask of the pixels that `--protect` keeps unchanged in a frame, or None."""
         with self._lock:
@@ -88,6 +110,17 @@ class GivenMasks:
             stop = len(frames) if box.last is None else max(box.last + 1 - frames.start, 0)
             holed[max(box.first - frames.start, 0) : stop] = True
         return holed
+
+    def whole_frames(self, frames: range) -> np.ndarray:
+        """Return a bool for each of `frames`: whether a mask or a box covers all of it."""
+        whole, (width, height) = np.zeros(len(frames), bool), shown_size(self._header)
+        if self._mask:
+            with self._lock:
+                whole[:] = [self._content_key(self._mask, frame) == self._mask.whole_key for frame in frames]
+        for box in self._item.box:
+            if (box.x, box.y) == (0, 0) and box.width >= width and box.height >= height:
+                whole |= [box.covers(frame) for frame in frames]
+        return whole
 
     def fingerprint(self, frames: range) -> str:
         """Return a hash that changes only when the masks, boxes or protection of `frames` change."""
@@ -138,6 +171,8 @@ class GivenMasks:
             )
         elif mask == "alpha" and not header.has_alpha:
             raise RefusedError(f"{header.path}: has no alpha channel for --mask alpha; give a mask file")
+        if self._item.infrared and not header.has_alpha:
+            raise RefusedError(f"{header.path}: has no fourth channel for --infrared; use --detect dirt")
 
     def _open_protect(self) -> None:
         """Open the `--protect` path, if there is one."""

@@ -95,6 +95,11 @@ class MaskSource(ABC):
         index = self._mask_index(frame)
         return self._key_cache.get(self._file_stamp(index), lambda: self._key_of(self._packed(index)))
 
+    @cached_property
+    def whole_key(self) -> str:
+        """What `key` returns for a mask that covers the whole frame."""
+        return _content_key(self._pack(np.full((self._header.height, self._header.width), not self._invert)))
+
     def sample_frames(self) -> list[int]:
         """Return a few frame numbers whose masks are typical and quick to read."""
         return [0]

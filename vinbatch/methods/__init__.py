@@ -17,6 +17,7 @@ from vinbatch.methods.base import Method
 # The module and class of each method. Only the one in use is imported.
 METHODS = {
     "flow": ("flow", "Flow"),
+    "unblend": ("unblend", "Unblend"),
     "exemplar": ("exemplar", "Exemplar"),
     "tensor": ("tensor", "Tensor"),
     "nonlocal": ("non_local", "NonLocal"),

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from vinbatch.imaging.regions import image_rect
 from vinbatch.imaging.resize import downscale_factor
 from vinbatch.imaging.transfers import UploadedPictures
@@ -27,7 +25,6 @@ class PairFlows:
         self.luma: FrameCache[DeviceArray] = FrameCache(self._downscale_luma)
         self._clock = clock
         self._from: FrameCache[dict[int, DeviceArray]] = FrameCache(lambda _: {})
-        self._coarse: FrameCache[dict[int, np.ndarray]] = FrameCache(lambda _: {})
 
     def flows(self, frame: int, others: Sequence[int]) -> list[DeviceArray]:
         """Return the (h, w, 2) float32 flow from `frame` to each of `others`, in pixels of `luma`.
@@ -45,18 +42,9 @@ class PairFlows:
                     known[other] = known[step] + image.warp(self.flows(step, [other])[0], known[step])
         return [known[other] for other in others]
 
-    def coarse(self, frame: int, other: int) -> np.ndarray:
-        """Return the refined flow from `frame` straight to `other`, on the host. It is far slower."""
-        known = self._coarse[frame]
-        if other not in known:
-            with self._clock.stage("flow", frame):
-                [flow] = self.backend.image.dense_flow([(self.luma[frame], self.luma[other])])
-                known[other] = self.backend.download(flow)
-        return known[other]
-
     def forget(self, before: int) -> None:
         """Drop the cached pictures and flows of frames earlier than `before`."""
-        for cache in (self.uploaded, self.luma, self._from, self._coarse):
+        for cache in (self.uploaded, self.luma, self._from):
             cache.forget(before)
 
     def _downscale_luma(self, frame: int) -> DeviceArray:

@@ -74,6 +74,18 @@ def unexplained_change(before: Thumbnail, after: Thumbnail) -> float:
     return mismatch + float(np.abs(one - two).mean()) / _UNRELATED_CHROMA + level / _UNRELATED_LUMA
 
 
+def band_mismatch(before: Thumbnail, after: Thumbnail, bands: int) -> np.ndarray:
+    """Return, for each of several bands of rows, how badly its detail matches after motion: 0 to 1."""
+    flow = _coarse_flow(_despeckle(after.normalised), _despeckle(before.normalised))
+    # A torn band is often shifted, and must not be followed.
+    flow = np.median(flow, axis=0)
+    moved = cv2.remap(
+        before.despeckled, flow + _GRID, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE
+    )
+    pairs = zip(np.split(moved, bands), np.split(after.despeckled, bands), strict=True)
+    return np.array([_detail_mismatch(one, two)[0] for one, two in pairs])
+
+
 def _downscale(plane: np.ndarray) -> np.ndarray:
     """Return a plane reduced to thumbnail size as float32, using the lines of one field."""
     down, across = plane.shape[0] // (6 * _SIZE[1]) * 2, plane.shape[1] // (3 * _SIZE[0])
@@ -138,7 +150,12 @@ def find_cuts(reel: Reel, frames: range, *, threads: int, tick: Callable[[], Non
 
 def find_cuts_in_pictures(pictures: Iterable[Picture], first: int) -> list[int]:
     """Return the frame numbers that start a new shot. The pictures are numbered from `first`."""
-    return [first + index for index, around in _propose_cuts(map(Thumbnail, pictures)) if _is_cut(around)]
+    return find_cuts_in_thumbnails(map(Thumbnail, pictures), first)
+
+
+def find_cuts_in_thumbnails(thumbnails: Iterable[Thumbnail], first: int) -> list[int]:
+    """Return the frame numbers that start a new shot. The thumbnails are numbered from `first`."""
+    return [first + index for index, around in _propose_cuts(iter(thumbnails)) if _is_cut(around)]
 
 
 def _propose_cuts(thumbnails: Iterator[Thumbnail]) -> Iterator[tuple[int, Sequence[Thumbnail]]]:

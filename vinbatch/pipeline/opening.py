@@ -2,20 +2,25 @@
 
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from vinbatch.job.corrections import Edit, saved_corrections
 from vinbatch.job.cut_lists import read_cuts
 from vinbatch.job.errors import RefusedError
+from vinbatch.job.files import digest
 from vinbatch.job.item import Box, Track
 from vinbatch.masks.corrected import CorrectedMasks, check_edits
+from vinbatch.masks.detect.base import ITEM_DETECTORS
 from vinbatch.masks.given import GivenMasks
 from vinbatch.masks.images import box_mask, read_mask
 from vinbatch.media.files import fingerprint, open_reel, plan_target, probe
 from vinbatch.media.output import OutputTarget
 from vinbatch.media.reel import Header, Reel
+from vinbatch.pipeline.frame_ranges import merge_ranges
+from vinbatch.pipeline.lost_frames import Rebuild
 from vinbatch.pipeline.spec import ItemSpec
 
 
@@ -28,6 +33,20 @@ class OpenItem(ItemSpec):
     source: str  # the source's fingerprint when it was indexed
     request: str  # the request key, from before any file was read
     edits: tuple[Edit, ...] = ()  # read once, since the corrections can change while the job runs
+    lost: tuple[range, ...] = ()  # runs of frames to replace; planning adds those that are detected
+    rebuilds: tuple[Rebuild, ...] = ()  # how those that are short enough are rebuilt; set by planning
+    overlay_key: str | None = None  # a hash of what decides the item's fixed overlays, if it seeks any
+
+    @property
+    def overlay_file(self) -> Path | None:
+        """Where the estimates of the item's fixed overlays are stored, if it seeks any."""
+        name = digest(self.overlay_key, self.method.version, ITEM_DETECTORS["logo"])
+        return self.folder.tracks / f"overlays-{name}.npz" if self.overlay_key else None
+
+    @property
+    def needs_preparing(self) -> bool:
+        """Whether lost frames or overlays are dealt with before the detectors and the method."""
+        return bool(self.lost or self.overlay_key)
 
     def masks(self, tick: Callable[[], None]) -> closing[GivenMasks]:
         """Open the masks that the user gave, as a context manager. `tick` reports progress."""
@@ -52,7 +71,7 @@ class OpenResult:
     @property
     def frames_to_encode(self) -> int:
         """How many frames will not simply be copied, as far as is known before tracking."""
-        copies = self.spec.target.copies and not self.spec.item.track
+        copies = self.spec.target.copies and not self.spec.item.track and "lost" not in self.spec.item.detect
         return sum(map(len, self.hole_ranges)) if copies else self.spec.reel.frames
 
 
@@ -78,6 +97,10 @@ def open_item(spec: ItemSpec, tick: Callable[[], None] = lambda: None) -> OpenRe
     opened = OpenItem(item, spec.output, spec.work, reel, target, source, request, edits)
     if item.corrections:
         check_edits(item.corrections, edits, reel.header, reel.frames)
+    if (last := max((last for _, last in item.replace_frames), default=0)) >= reel.frames:
+        raise RefusedError(
+            f"{item.input}: --replace-frames names frame {last}, but the last frame is {reel.frames - 1}"
+        )
     for track in item.track:
         if track.frame >= reel.frames:
             raise RefusedError(
@@ -86,8 +109,18 @@ def open_item(spec: ItemSpec, tick: Callable[[], None] = lambda: None) -> OpenRe
         read_outline(track, reel.header)
     with opened.masks(tick) as masks:
         everything = range(reel.frames)
-        found_later = item.detect or item.mask == "alpha"
+        found_later = set(item.detect) - {"lost"} or item.infrared or item.mask == "alpha"
         hole_ranges = [everything] if found_later else _true_ranges(masks.may_have_holes(everything))
+        named = [range(first, last + 1) for first, last in item.replace_frames]
+        opened = replace(
+            opened, lost=tuple(merge_ranges([*named, *_true_ranges(masks.whole_frames(everything))]))
+        )
+        if item.method == "unblend" or "logo" in item.detect:
+            given = item.method == "unblend" and masks.fingerprint(everything)
+            opened = replace(
+                opened, overlay_key=digest(source, given, "logo" in item.detect, item.sensitivity)
+            )
+        hole_ranges = merge_ranges([*hole_ranges, *named])
         warnings = [*reel.warnings, *target.warnings, *target.leftovers(reel), *masks.warnings]
     if not item.corrections and saved_corrections(spec.work.corrections, item.input).edits:
         warnings.append(

@@ -6,8 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from vinbatch.job.geometry import Rect
+from vinbatch.masks.limits import RemovalLimits, measure_lines
 from vinbatch.media.picture import Picture, PixelLayout
 from vinbatch.methods.base import Fill
+
+_LUMA_WEIGHTS = 0.299, 0.587, 0.114
+_COLOUR_SHARE = 0.7  # a mark changes the colour by at most this share of its change in luma
+_Indices = tuple[np.ndarray, np.ndarray]  # rows and columns
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,61 @@ def paste(picture: Picture, write_mask: WriteMask, fills: Sequence[Fill]) -> Non
             if not layout.is_float:
                 values = np.rint(np.clip(values, 0, 1) * np.float32(layout.peak))
             np.copyto(samples, values[: len(samples)], casting="unsafe", where=where[area.slices])
+
+
+def limit_repair(before: Picture, after: Picture, limits: RemovalLimits, *, interlaced: bool) -> None:
+    """Move repaired samples back towards the source, so that only a translucent mark is taken out of them.
+
+    The luma that the repair removed is brought within `limits`, and the change of colour is limited in
+    proportion. `after` is changed in place, only at the limits' pixels.
+    """
+    layout, pixels = before.layout, (limits.rows, limits.columns)
+    if layout.linear:  # the limits are in grey levels as a screen shows them
+        return
+    if limits.line_sign.any():
+        limits = measure_lines(limits, before.grey8(), after.grey8())
+    least, most = (levels * np.float32(layout.peak / 255) for levels in (limits.least, limits.most))
+    colour_limit = _COLOUR_SHARE * np.maximum(-least, most)
+    if layout.family == "rgb":
+        old, new = (
+            np.stack([plane[pixels] for plane in each.planes], dtype=np.float32) for each in (before, after)
+        )
+        removed = sum(weight * change for weight, change in zip(_LUMA_WEIGHTS, old - new, strict=True))
+        change = np.clip(removed, least, most) + np.clip(old - new - removed, -colour_limit, colour_limit)
+        for plane, values in zip(after.planes, old - change, strict=True):
+            _write_samples(plane, pixels, values, layout)
+        return
+    _limit_change(before.planes[0], after.planes[0], pixels, least, most, layout)
+    if layout.family == "yuv":
+        across, down = layout.chroma_shift
+        rows = limits.rows >> down
+        if interlaced and down:  # a chroma line belongs to one field
+            rows = np.minimum(limits.rows // 4 * 2 + limits.rows % 2, len(before.planes[1]) - 1)
+        samples, widest = (rows, limits.columns >> across), np.zeros(before.planes[1].shape, np.float32)
+        np.maximum.at(widest, samples, colour_limit)
+        for old, new in zip(before.planes[1:], after.planes[1:], strict=True):
+            _limit_change(old, new, samples, -widest[samples], widest[samples], layout)
+
+
+def _limit_change(
+    old: np.ndarray,
+    new: np.ndarray,
+    samples: _Indices,
+    least: np.ndarray,
+    most: np.ndarray,
+    layout: PixelLayout,
+) -> None:
+    """Change some samples of the plane `new` so that `old - new` lies between `least` and `most`."""
+    source = old[samples].astype(np.float32)
+    _write_samples(new, samples, source - np.clip(source - new[samples], least, most), layout)
+
+
+def _write_samples(plane: np.ndarray, samples: _Indices, values: np.ndarray, layout: PixelLayout) -> None:
+    """Write floats to some samples of a plane, within its range. Values that are not finite are skipped."""
+    if layout.is_float:
+        plane[samples] = np.where(np.isfinite(values), values, plane[samples])
+    else:
+        plane[samples] = np.rint(np.clip(values, 0, layout.peak))
 
 
 def _pool_to_chroma(mask: np.ndarray, layout: PixelLayout) -> np.ndarray:

@@ -2,8 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Generator, Iterator
-from dataclasses import dataclass
-from itertools import chain
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,15 @@ from vinbatch.job.item import Box
 from vinbatch.job.plan import Algorithms, Plan, Segment
 from vinbatch.masks.corrected import edits_fingerprint
 from vinbatch.masks.given import GivenMasks
-from vinbatch.pipeline.frame_ranges import DEFAULT_SEGMENT_FRAMES, pad_range, shots_between_cuts, split_shot
+from vinbatch.pipeline.frame_ranges import (
+    DEFAULT_SEGMENT_FRAMES,
+    intersect_ranges,
+    merge_ranges,
+    pad_range,
+    shots_between_cuts,
+    split_shot,
+)
+from vinbatch.pipeline.lost_frames import MAX_RUN, plan_rebuilds
 from vinbatch.pipeline.opening import OpenItem, OpenResult, open_item, read_outline
 from vinbatch.pipeline.scanning import scan_tasks
 from vinbatch.pipeline.spec import ItemSpec
@@ -48,11 +55,20 @@ class PlanTask(Task):
     kind = "open"
     opened: OpenResult
     cuts: list[int]
+    detected_lost: list[range]
 
     def run(self, context: TaskContext) -> PlannedItem:
         """Return the item with its plan. Nothing is stored yet."""
         spec, header = self.opened.spec, self.opened.spec.reel.header
         shots = shots_between_cuts(self.cuts, spec.reel.frames)
+        lost = merge_ranges([*spec.lost, *self.detected_lost])
+        rebuilds, too_long = plan_rebuilds(lost, shots)
+        spec = replace(spec, lost=tuple(lost), rebuilds=tuple(rebuilds))
+        warnings = [
+            f"{spec.item.input}: frames {run.start}-{run.stop - 1} are left as they are: only"
+            f" {MAX_RUN} lost frames in a row can be rebuilt, between good frames of one shot"
+            for run in too_long
+        ]
         algorithms = current_algorithms(spec.item)
         names = [track_archive_name(spec, algorithms, shot) for shot in shots]
         tracks = {number: spec.folder.tracks / name for number, name in enumerate(names) if name}
@@ -66,26 +82,29 @@ class PlanTask(Task):
             rate=header.rate,
             timecode=header.timecode,
             shots=[(shot.start, shot.stop) for shot in shots],
-            segments=list(self._segments(algorithms, shots, tracks, lambda: context.tick(0))),
-            warnings=self.opened.warnings,
+            segments=list(self._segments(spec, algorithms, shots, tracks, lambda: context.tick(0))),
+            warnings=[*self.opened.warnings, *warnings],
             algorithms=algorithms,
             edits=[edit.key for edit in spec.edits],
         )
         return PlannedItem(spec, plan, tracks)
 
     def _segments(
-        self, algorithms: Algorithms, shots: list[range], tracks: dict[int, Path], tick: Callable[[], None]
+        self,
+        spec: OpenItem,
+        algorithms: Algorithms,
+        shots: list[range],
+        tracks: dict[int, Path],
+        tick: Callable[[], None],
     ) -> Iterator[Segment]:
         """Yield the numbered segments of all shots, each with its key."""
-        spec = self.opened.spec
+        holes = [*self.opened.hole_ranges, *(rebuild.frames for rebuild in spec.rebuilds)]
         reach = max(spec.method.context)
         limit = spec.item.max_segment_frames or DEFAULT_SEGMENT_FRAMES
         parts = (
             (index, frames, scope)
             for index, shot in enumerate(shots)
-            for frames, scope in split_shot(
-                shot, [shot] if index in tracks else self.opened.hole_ranges, reach, limit
-            )
+            for frames, scope in split_shot(shot, [shot] if index in tracks else holes, reach, limit)
         )
         with spec.masks(tick) as masks:
             for number, (shot, frames, scope) in enumerate(parts):
@@ -108,7 +127,8 @@ def segment_key(
     `scope` is the range of frames that their repair may read, or None if they have no hole. Stored
     jobs depend on the exact form of this key.
     """
-    item, repair = spec.item, None
+    item = spec.item
+    repair: list[object] | None = None
     if scope:
         detectors = [(kind.capitalize(), version) for kind, version in sorted(algorithms.detectors.items())]
         repair = [
@@ -121,8 +141,18 @@ def segment_key(
             track_archive_name(spec, algorithms, shot),
         ]
         # Without detectors, methods also read the first frame of the scope.
-        read = pad_range(frames, *algorithms.context, within=scope), *([] if detectors else [scope[:1]])
+        read = pad_range(frames, *algorithms.context, within=scope), *([] if spec.detectors else [scope[:1]])
         repair += [key for part in read for key in edits_fingerprint(spec.edits, part)]
+        if settings := item.model_dump(include={"polarity", "max_size", "ignore", "infrared", "text_region"}):
+            repair.append(settings)
+        if spec.overlay_key:
+            repair.append(spec.overlay_key)
+        before, after = (extra + spec.detector_context for extra in algorithms.context)
+        for part in (pad_range(frames, before, after, within=scope), scope[:1]):
+            for run in (run for run in spec.lost if intersect_ranges(run, part)):
+                sides = [each[1:] for each in spec.rebuilds if intersect_ranges(each.frames, run)]
+                around = pad_range(run, 1, 1, shot)
+                repair.append((run.start, run.stop, sides, masks.fingerprint(around)))
     return digest(algorithms.pipeline, spec.source, spec.target.settings, frames.start, frames.stop, repair)
 
 
@@ -149,6 +179,8 @@ def planning_steps(
     if opened is None:
         (opened,) = yield TaskBatch([OpenTask(spec=spec)])
     scans = yield TaskBatch(scan_tasks(opened))
-    (planned,) = yield TaskBatch([PlanTask(opened=opened, cuts=[*(opened.known_cuts or ()), *chain(*scans)])])
+    cuts = [cut for scan in scans for cut in scan.frames] if opened.known_cuts is None else opened.known_cuts
+    lost = [range(*span) for scan in scans for span in scan.lost]
+    (planned,) = yield TaskBatch([PlanTask(opened=opened, cuts=cuts, detected_lost=lost)])
     assert isinstance(planned, PlannedItem)
     return planned

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import cv2
@@ -11,14 +11,25 @@ import numpy as np
 from vinbatch.job.geometry import Rect
 from vinbatch.job.timer import StageTimer
 from vinbatch.kernels.table import Backend
+from vinbatch.masks.archive import Mark
+from vinbatch.masks.detect.base import (
+    Detection,
+    DetectorInput,
+    DetectorSettings,
+    interleave_fields,
+    merge_detections,
+)
 from vinbatch.masks.given import GivenMasks
+from vinbatch.masks.images import box_mask
+from vinbatch.masks.limits import RemovalLimits
 from vinbatch.media.picture import Picture, PixelLayout
 from vinbatch.media.window import FrameCache, FrameWindow
 from vinbatch.methods.base import Clip, Repair
 from vinbatch.motion.dense import PairFlows
 from vinbatch.pipeline.frame_ranges import pad_range
 from vinbatch.pipeline.opening import OpenItem
-from vinbatch.pipeline.paste import WriteMask, make_write_mask, paste
+from vinbatch.pipeline.paste import WriteMask, limit_repair, make_write_mask, paste
+from vinbatch.pipeline.prepared import PreparedFrame, PreparedWindow
 
 MaskLookup = Callable[[int], np.ndarray | None]
 
@@ -30,6 +41,8 @@ class FrameHole:
     mask: np.ndarray
     pixels: int
     write_masks: dict[int | None, WriteMask | None]  # by field; None stands for a progressive picture
+    marks: Sequence[Mark] = ()  # what the detectors found in it
+    limits: RemovalLimits | None = None  # of translucent marks in it
 
 
 class HoleCache(FrameCache[FrameHole | None]):
@@ -38,6 +51,7 @@ class HoleCache(FrameCache[FrameHole | None]):
     def __init__(
         self,
         sources: Sequence[MaskLookup],
+        detect: Callable[[int], Detection] | None,
         given: GivenMasks,
         *,
         grow: int,
@@ -47,6 +61,8 @@ class HoleCache(FrameCache[FrameHole | None]):
     ) -> None:
         super().__init__(self._hole)
         self._sources = sources
+        self._detect = detect
+        self.unfollowed: dict[int, float] = {}  # by frame, as in `Detection`
         self._given = given
         self._grow = grow
         self._layout = layout
@@ -59,6 +75,8 @@ class HoleCache(FrameCache[FrameHole | None]):
         """Return a frame's hole, or None. The previous result is reused if the masks are the same objects."""
         with self._clock.stage("mask", frame):
             found = [mask for source in self._sources if (mask := source(frame)) is not None]
+            if self._detect:
+                return self._with_detection(frame, self._detect(frame), found)
             if not found:
                 return None
             protect = self._given.protect(frame)
@@ -66,6 +84,25 @@ class HoleCache(FrameCache[FrameHole | None]):
             if list(map(id, masks)) != list(map(id, self._last_masks)):
                 self._last_masks, self._last_hole = masks, self._combine(found, protect)
             return self._last_hole
+
+    def _with_detection(self, frame: int, detection: Detection, others: list[np.ndarray]) -> FrameHole | None:
+        """Return the hole of the detected marks and the other masks. Those and --grow lift the limits."""
+        self.unfollowed[frame], ignored = detection.unfollowed, self._given.ignored(frame)
+        detected = detection.mask if ignored is None else detection.mask & ~ignored
+        if (hole := self._combine([detected, *others], self._given.protect(frame))) is None:
+            return None
+        limits = None if self._grow else detection.limits
+        if limits:
+            pixels = limits.rows, limits.columns
+            limits = limits.only(
+                reduce(np.logical_and, (~mask[pixels] for mask in others), hole.mask[pixels])
+            )
+        marks = detection.marks
+        if hole.pixels != np.count_nonzero(detection.mask):
+            marks = [
+                mark for mark in marks if hole.mask[mark.top : mark.bottom, mark.left : mark.right].any()
+            ]
+        return replace(hole, marks=marks, limits=limits)
 
     def _combine(self, masks: list[np.ndarray], protect: np.ndarray | None) -> FrameHole | None:
         """Merge the masks, dilate them and remove the protected pixels. Return None if nothing is left."""
@@ -103,12 +140,24 @@ class RepairedFrame:
     after: Picture
     hole: FrameHole | None = None
     recovered: int = 0
+    unfollowed: float = 0.0  # share of the picture in which the detectors could not follow the motion
 
 
 def frames_to_decode(spec: OpenItem, frames: range, scope: range) -> range:
     """Return `frames` plus the context frames that the method and detectors read, clipped to `scope`."""
     before, after = spec.method.context
     return pad_range(frames, before + spec.detector_context, after + spec.detector_context, scope)
+
+
+def _text_areas(spec: OpenItem) -> tuple[tuple[float, ...], ...]:
+    """Return each --text-region as left, top, right and bottom, in shares of the stored picture."""
+    header, areas = spec.reel.header, []
+    for box in spec.item.text_region:
+        x, y, width, height = cv2.boundingRect(np.ascontiguousarray(box_mask(box, header)).view(np.uint8))
+        areas.append(
+            (x / header.width, y / header.height, (x + width) / header.width, (y + height) / header.height)
+        )
+    return tuple(areas)
 
 
 class _FieldWindow(FrameWindow):
@@ -139,17 +188,19 @@ class _ProgressiveView:
         self.lines = slice(None) if field is None else slice(field, None, 2)
         self.pictures = window if field is None else _FieldWindow(window, field)
         self.flows = PairFlows(self.pictures, clock, backend)
-        self.detectors = [
-            kind(self.pictures, self.flows, scope, spec.sensitivity(scope)) for kind in spec.detectors
-        ]
+        self._input = DetectorInput(self.pictures, self.flows, scope)
+        settings = DetectorSettings(
+            spec.sensitivity(scope), spec.item.polarity, spec.item.max_size, _text_areas(spec)
+        )
+        self.detectors = [kind(self._input, settings) for kind in spec.detectors]
 
-    def detect(self, frame: int) -> np.ndarray:
-        """Return the union of all detectors' masks for a frame."""
-        return reduce(np.logical_or, (detector.find(frame) for detector in self.detectors))
+    def detect(self, frame: int) -> Detection:
+        """Return what all detectors find in a frame."""
+        return merge_detections([detector.find(frame) for detector in self.detectors])
 
     def forget(self, before: int) -> None:
         """Drop cached flow and detector data of frames before this one."""
-        self.flows.forget(before)
+        self._input.forget(before)
         for detector in self.detectors:
             detector.forget(before)
 
@@ -172,21 +223,33 @@ class FrameRepairer:
         self._header = spec.reel.header
         self._method = spec.method
         self._scope = scope
-        self._window = window
+        self._source = window
         self._given = given
         self._tracked = tracked
         self._clock = clock
         fields: Sequence[int | None] = (
             (0, 1) if spec.reel.is_interlaced(scope) and self._header.height > 3 else (None,)
         )
+        self._prepared: FrameCache[PreparedFrame] | None = None
+        if spec.needs_preparing:
+            window = PreparedWindow(spec, window, given, backend, clock, interlaced=len(fields) > 1)
+            self._prepared = window.prepared
+        self._window = window
         self._views = [_ProgressiveView(spec, window, field, scope, clock, backend) for field in fields]
-        sources: list[MaskLookup] = [given.hole, *([tracked] if tracked else [])]
+        sources: list[MaskLookup] = [self._given_hole, *([tracked] if tracked else [])]
         if spec.item.mask == "alpha":
             sources.append(lambda frame: given.from_alpha(window[frame]))
-        if spec.item.detect:
-            sources.append(self._detect)
+        if spec.item.infrared:
+            sources.append(lambda frame: given.from_infrared(window[frame]))
+        detect = self._detect if spec.detectors else None
         self._holes = HoleCache(
-            sources, given, grow=spec.item.grow, layout=self._header.layout, fields=fields, clock=clock
+            sources,
+            detect,
+            given,
+            grow=spec.item.grow,
+            layout=self._header.layout,
+            fields=fields,
+            clock=clock,
         )
 
     def repair(self, frames: range) -> Iterator[RepairedFrame]:
@@ -200,7 +263,9 @@ class FrameRepairer:
                 view.forget(frame - before - margin)
             with self._backend.device_errors(), self._clock.stage("inpaint", frame):
                 repaired = self._apply(frame, [next(stream) for stream in streams])
-            yield repaired
+                if self._prepared:
+                    repaired = self._with_preparation(repaired, self._source[frame], self._prepared[frame])
+            yield replace(repaired, unfollowed=self._holes.unfollowed.get(frame, 0.0))
 
     def _clip(self, view: _ProgressiveView, frames: range) -> Clip:
         """Return the method's input for these frames of one field or of the progressive video."""
@@ -237,14 +302,28 @@ class FrameRepairer:
             alone = FrameRepairer(
                 self._spec, self._scope, window, self._given, self._tracked, self._clock, self._backend
             )
-            return window[first.start], alone._holes[first.start]
+            return alone._window[first.start], alone._holes[first.start]
 
-    def _detect(self, frame: int) -> np.ndarray:
-        """Return the detectors' (H, W) bool mask for a frame, with both fields interleaved."""
-        mask = np.empty((self._header.height, self._header.width), bool)
-        for view in self._views:
-            mask[view.lines] = view.detect(frame)
-        return mask
+    def _given_hole(self, frame: int) -> np.ndarray | None:
+        """Return the part of a frame's given masks that is left for the method."""
+        return self._prepared[frame].hole if self._prepared else self._given.hole(frame)
+
+    @staticmethod
+    def _with_preparation(repaired: RepairedFrame, source: Picture, prepared: PreparedFrame) -> RepairedFrame:
+        """Add what was rebuilt or unblended to a frame's hole. Rebuilt frames count as synthesised."""
+        hole = repaired.hole
+        if prepared.changed is None:
+            return replace(repaired, hole=hole and replace(hole, marks=[*hole.marks, *prepared.marks]))
+        mask = prepared.changed | hole.mask if hole else prepared.changed
+        pixels, filled = int(np.count_nonzero(mask)), hole.pixels if hole else 0
+        whole = FrameHole(mask, pixels, {}, [*(hole.marks if hole else ()), *prepared.marks])
+        recovered = 0 if prepared.is_rebuilt else repaired.recovered + pixels - filled
+        return RepairedFrame(source, repaired.after, whole, recovered)
+
+    def _detect(self, frame: int) -> Detection:
+        """Return what the detectors find in a frame, with both fields interleaved."""
+        found = [view.detect(frame) for view in self._views]
+        return found[0] if len(found) == 1 else interleave_fields(*found)
 
     def _apply(self, frame: int, repairs: list[Repair]) -> RepairedFrame:
         """Paste the method's fills for each field into a copy of the frame."""
@@ -256,6 +335,8 @@ class FrameRepairer:
             if write_mask := hole.write_masks[view.field]:
                 paste(after if view.field is None else after.field(view.field), write_mask, repair.fills)
                 unknown += int(np.count_nonzero(write_mask.unknown))
+        if hole.limits:
+            limit_repair(before, after, hole.limits, interlaced=len(self._views) > 1)
         # Methods count on the hole as widened to the chroma grid.
         share = min(1.0, sum(repair.recovered for repair in repairs) / unknown)
         return RepairedFrame(before, after, hole, round(share * hole.pixels))

@@ -11,6 +11,7 @@ from vinbatch.job.plan import Receipt, Segment
 from vinbatch.pipeline.cuts import find_cuts
 from vinbatch.pipeline.frame_ranges import intersect_ranges, pad_range, split_evenly
 from vinbatch.pipeline.opening import OpenItem
+from vinbatch.pipeline.overlays import overlay_tasks
 from vinbatch.pipeline.planning import PlannedItem
 from vinbatch.pipeline.repairing import frames_to_decode
 from vinbatch.pipeline.scanning import scan_range
@@ -112,6 +113,8 @@ class SpeedSampler:
     def segment(self, planned: PlannedItem, segment: Segment) -> PixelCost:
         """Time the repair of a few seconds' worth of the segment, and return its cost per pixel."""
         spec, tracks = planned.spec, planned.tracks.get(segment.shot)
+        for task in overlay_tasks(spec):
+            self.warm_up += _timed(partial(task.run, self._context))[1]
         if tracks:
             self.track(planned, segment.shot)
             tracked = self._tracked[tracks][0]

@@ -15,14 +15,16 @@ import numpy as np
 from vinbatch.job.files import digest
 from vinbatch.job.plan import StoredCuts
 from vinbatch.job.workdir import load, save
+from vinbatch.masks.detect.base import ITEM_DETECTORS
 from vinbatch.media.reel import Reel
-from vinbatch.pipeline import cuts
+from vinbatch.pipeline import cuts, lost_frames
 from vinbatch.pipeline.cuts import Thumbnail, unexplained_change
 from vinbatch.pipeline.frame_ranges import intersect_ranges, merge_ranges, pad_range, split_evenly
 from vinbatch.pipeline.opening import OpenItem, OpenResult
 from vinbatch.pipeline.task import Task, TaskContext, estimate_memory, estimate_seconds
 
 _CHUNK_FRAMES = 256
+_LOST_REACH = lost_frames.CONTEXT + 6  # frames around a chunk that are read where frames may be lost
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,16 +35,45 @@ class ScanTask(Task):
     spec: OpenItem
     chunk: range
 
-    def run(self, context: TaskContext) -> list[int]:
-        """Return the frame numbers in the chunk that start a new shot."""
-        key = digest(self.spec.source, self.chunk.start, self.chunk.stop, cuts.VERSION)
-        path = self.spec.folder.cache / f"cuts-{key}.json"
+    def run(self, context: TaskContext) -> StoredCuts:
+        """Return the frames in the chunk that start a new shot, and its lost frames if those are sought."""
+        spec, chunk = self.spec, self.chunk
+        near = pad_range(chunk, _LOST_REACH, _LOST_REACH, range(spec.reel.frames))
+        known = [(run.start, run.stop) for run in spec.lost if intersect_ranges(run, near)]
+        version = ITEM_DETECTORS["lost"] if "lost" in spec.item.detect else 0
+        settings = [known, version] if known or version else []
+        key = digest(spec.source, chunk.start, chunk.stop, cuts.VERSION, *settings)
+        path = spec.folder.cache / f"cuts-{key}.json"
         found = load(path, StoredCuts)
         if found is None:
-            found = StoredCuts(frames=scan_range(self.spec.reel, self.chunk, context))
+            found = (
+                self._scan_around_lost(near, context)
+                if settings
+                else StoredCuts(frames=scan_range(spec.reel, chunk, context))
+            )
             save(path, found)
-        boundaries = (frame for frame in self.spec.reel.format_boundaries() if frame in self.chunk)
-        return sorted({*found.frames, *boundaries})
+        boundaries = (frame for frame in spec.reel.format_boundaries() if frame in chunk)
+        return found.model_copy(update={"frames": sorted({*found.frames, *boundaries})})
+
+    def _scan_around_lost(self, near: range, context: TaskContext) -> StoredCuts:
+        """Scan the frames `near` the chunk without the lost ones, so that those are not taken for cuts."""
+        thumbnails = []
+        with closing(self.spec.reel.read(near, threads=context.threads)) as pictures:
+            for picture in pictures:
+                context.tick(0)
+                thumbnails.append(Thumbnail(picture))
+        lost = {frame for run in self.spec.lost for frame in intersect_ranges(run, near)}
+        good = [frame for frame in near if frame not in lost]
+        found = []
+        if "lost" in self.spec.item.detect and len(good) > 2:
+            runs = lost_frames.find_lost_runs([thumbnails[frame - near.start] for frame in good])
+            found = [range(good[run.start], good[run.stop - 1] + 1) for run in runs]
+            good = [frame for frame in good if not any(frame in run for run in found)]
+        indices = cuts.find_cuts_in_thumbnails((thumbnails[frame - near.start] for frame in good), 0)
+        return StoredCuts(
+            frames=[good[index] for index in indices if good[index] in self.chunk],
+            lost=[(run.start, run.stop) for run in found if run.start in self.chunk],
+        )
 
 
 def scan_range(reel: Reel, frames: range, context: TaskContext) -> list[int]:
@@ -57,11 +88,16 @@ def scan_range(reel: Reel, frames: range, context: TaskContext) -> list[int]:
 def scan_tasks(opened: OpenResult) -> list[ScanTask]:
     """Return the scan tasks that an item needs. Frames that are only copied are not scanned."""
     spec = opened.spec
-    if opened.known_cuts is not None:
+    if opened.known_cuts is not None and "lost" not in spec.item.detect:
         return []
     stretches = [range(spec.reel.frames)]
-    if spec.target.copies and spec.removes_something and not spec.item.track:
-        reach = max(spec.method.context)
+    if (
+        spec.target.copies
+        and spec.removes_something
+        and not spec.item.track
+        and "lost" not in spec.item.detect
+    ):
+        reach = max(*spec.method.context, 2 * bool(spec.lost))
         stretches = merge_ranges(
             pad_range(frames, reach, reach, stretches[0]) for frames in opened.hole_ranges
         )

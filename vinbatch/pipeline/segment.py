@@ -145,6 +145,7 @@ class _SegmentAttempt:
             for frame, result in zip(self._frames, results, strict=True):
                 if result.hole or not spec.target.copies:
                     encode(frame, result.after)
+                used.add_marks(frame, result.hole.marks if result.hole else (), result.unfollowed)
                 if result.hole is None:
                     self._timer.finish_frame(frame)
                     continue
@@ -178,7 +179,9 @@ class _SegmentAttempt:
             with closing(self._spec.reel.read(range(frame, frame + 1))) as again:
                 return self._next_picture(again, frame)
 
-        if suits_cropping_window(self._spec.reel.header) and not self._spec.item.detect:
+        if suits_cropping_window(self._spec.reel.header) and not (
+            self._spec.item.detect or self._spec.needs_preparing
+        ):
             return CroppingWindow(pictures, frames, read_again)
         return FrameWindow(pictures, frames)
 

@@ -9,7 +9,7 @@ from vinbatch.job.files import digest, stamp
 from vinbatch.job.item import Item
 from vinbatch.job.plan import Delivery
 from vinbatch.job.workdir import ItemDir, WorkDir, load
-from vinbatch.masks.detect.base import Detector, detector_class
+from vinbatch.masks.detect.base import ITEM_DETECTORS, Detector, detector_class
 from vinbatch.masks.images import mask_stamps
 from vinbatch.media.files import exists, fingerprint
 from vinbatch.methods import create_method
@@ -42,8 +42,8 @@ class ItemSpec:
 
     @property
     def detectors(self) -> list[type[Detector]]:
-        """The classes of the item's detectors, sorted by name."""
-        return [detector_class(kind) for kind in sorted(set(self.item.detect))]
+        """The classes of the item's frame-by-frame detectors, sorted by name."""
+        return [detector_class(kind) for kind in sorted(set(self.item.detect) - set(ITEM_DETECTORS))]
 
     @property
     def detector_context(self) -> int:
@@ -52,9 +52,10 @@ class ItemSpec:
 
     @property
     def removes_something(self) -> bool:
-        """Whether the item has a mask, a box, a track, a detector or corrections."""
+        """Whether the item names any damage, or a way to find some."""
         item = self.item
-        return bool(item.mask or item.box or item.track or item.corrections or item.detect)
+        marked = item.mask or item.box or item.track or item.corrections or item.replace_frames
+        return bool(marked or item.detect or item.infrared)
 
     @property
     def mask_paths(self) -> list[Path]:

@@ -6,6 +6,7 @@ from typing import Any
 from vinbatch.job.plan import Delivery
 from vinbatch.job.records import ItemResult
 from vinbatch.pipeline.opening import OpenResult
+from vinbatch.pipeline.overlays import overlay_tasks
 from vinbatch.pipeline.planning import PlannedItem, planning_steps
 from vinbatch.pipeline.resuming import FinishedSegment, ResumeTask, finished_segment
 from vinbatch.pipeline.segment import repair_task
@@ -28,7 +29,7 @@ def item_steps(
     )
     plan = planned.plan
     reused = sum(len(segment.part.frames) for segment in done.values())
-    notes = yield TaskBatch(_track_tasks(planned))
+    notes = yield TaskBatch([*_track_tasks(planned), *overlay_tasks(planned.spec)])
 
     todo = [segment for segment in plan.segments if segment.number not in done]
     receipts = yield TaskBatch(

@@ -4,7 +4,7 @@ from typing import Any
 
 from vinbatch.job.item import Item
 from vinbatch.job.plan import Algorithms
-from vinbatch.masks.detect.base import detector_class
+from vinbatch.masks.detect.base import detector_version
 from vinbatch.methods import create_method
 
 # Raise it when the pipeline itself would give other pixels.
@@ -47,7 +47,7 @@ def current_algorithms(item: Item) -> Algorithms:
         method=method.version,
         parameters=method.model_dump(),
         context=method.context,
-        detectors={kind: detector_class(kind).version for kind in item.detect},
+        detectors={kind: detector_version(kind) for kind in item.detect},
         tracker=tracker,
     )
 

@@ -27,6 +27,7 @@ def summary_lines(jobs: Sequence[JobReport]) -> Iterator[str]:
             "Failed attempts": format_table(job.timeline.failures, _MAX_ROWS),
             "Shots to review first": format_table(job.review[:_MAX_ROWS], _MAX_ROWS),
             "Shots signed off": format_table(job.sign_offs, _MAX_ROWS),
+            "Least sure mark of each shot": format_table(job.detection, _MAX_ROWS),
             "Gaze": format_table(job.gaze, len(job.gaze)),
         }
         for title, table in sections.items():

@@ -8,11 +8,17 @@ import cv2
 import numpy as np
 
 from vinbatch.imaging.regions import dilate, image_rect, keep_seeded, square_kernel
-from vinbatch.imaging.resize import resize_mask
 from vinbatch.job.geometry import Rect
-from vinbatch.masks.detect.base import SIDE_OFFSET, Detector, SceneMotion, working_luma
-from vinbatch.media.window import FrameCache, FrameWindow
-from vinbatch.motion.dense import PairFlows
+from vinbatch.masks.detect.base import (
+    SIDE_OFFSET,
+    Detection,
+    Detector,
+    DetectorInput,
+    DetectorSettings,
+    SceneMotion,
+    working_luma,
+)
+from vinbatch.media.window import FrameCache
 
 _MAX_RADIUS = 8  # half the width of the widest hair, in pixels
 _OPACITY_STEPS = (0.6, 0.4, 0.25, 0.12)  # thresholds tried in turn, from an opaque hair to a faint one
@@ -25,6 +31,7 @@ _MAX_BRANCHING = 2.5  # limit on `Strand.branching`
 _NOISE = 3  # standard deviation of the grain that is assumed, in grey levels
 _MARGIN = 8  # pixels kept around a strand
 
+_CONFIDENCE = 0.9  # of every hair; its rules give a decision and no score
 _BLOCK_FRAMES = 4  # frames that share one search, counted from the start of the shot
 _MIN_FRAMES = 4  # needed to tell that something stays still
 _BORDER_LEVEL = 32  # black borders are no brighter than this grey level
@@ -163,21 +170,22 @@ class Hair(Detector):
     """
 
     context = 8
+    version = 2
 
-    def __init__(self, pictures: FrameWindow, flows: PairFlows, shot: range, sensitivity: float) -> None:
-        super().__init__(pictures, flows, shot, sensitivity)
-        self._grey = FrameCache(lambda frame: working_luma(pictures[frame]))
-        self._scene_motion = SceneMotion(flows, self._grey)
+    def __init__(self, source: DetectorInput, settings: DetectorSettings) -> None:
+        super().__init__(source, settings)
+        self._grey = FrameCache(lambda frame: working_luma(source.pictures[frame]))
+        self._scene_motion = SceneMotion(source)
         self._blocks = FrameCache(self._detect_block)
 
-    def find(self, frame: int) -> np.ndarray:
-        """Return the (H, W) bool mask of the hair in `frame`."""
+    def find(self, frame: int) -> Detection:
+        """Return the hair in `frame`."""
         grey = self._grey[frame]
         mask = np.zeros(grey.shape, bool)
         for bright, hair in self._blocks[frame - (frame - self.shot.start) % _BLOCK_FRAMES].items():
-            if hair.any():
+            if hair.any() and self.settings.allow(bright, 0):
                 mask |= _add_flutter(hair, ~grey if bright else grey)
-        return resize_mask(mask, self.pictures[frame].rect)
+        return self.detection_from_mask(frame, mask, _CONFIDENCE)
 
     def forget(self, before: int) -> None:
         """Drop cached data about frames earlier than `before`."""

@@ -5,10 +5,9 @@ import numpy as np
 
 from vinbatch.imaging.regions import dilate, fill_enclosed
 from vinbatch.imaging.resize import upscale_rect
-from vinbatch.masks.detect.base import Detector
-from vinbatch.media.window import FrameCache, FrameWindow
+from vinbatch.masks.detect.base import Detection, Detector, DetectorInput, DetectorSettings
+from vinbatch.media.window import FrameCache
 from vinbatch.motion.background import BACKGROUND_PROXY_PIXELS, BackgroundModel, find_foreground
-from vinbatch.motion.dense import PairFlows
 from vinbatch.motion.proxy import make_proxy
 
 _MIN_SHOT_FRAMES = 3  # with two frames, it cannot be told which one shows the background
@@ -22,16 +21,18 @@ class Moving(Detector):
 
     context = 24
 
-    def __init__(self, pictures: FrameWindow, flows: PairFlows, shot: range, sensitivity: float) -> None:
-        super().__init__(pictures, flows, shot, sensitivity)
-        self._proxies = FrameCache(lambda frame: make_proxy(pictures[frame], None, BACKGROUND_PROXY_PIXELS))
+    def __init__(self, source: DetectorInput, settings: DetectorSettings) -> None:
+        super().__init__(source, settings)
+        self._proxies = FrameCache(
+            lambda frame: make_proxy(source.pictures[frame], None, BACKGROUND_PROXY_PIXELS)
+        )
         self._background = BackgroundModel(self._proxies)
 
-    def find(self, frame: int) -> np.ndarray:
-        """Return the (H, W) bool mask of the moving objects and their shadows in `frame`."""
+    def find(self, frame: int) -> Detection:
+        """Return the moving objects and their shadows in `frame`."""
         rect = self.pictures[frame].rect
         if len(self.shot) < _MIN_SHOT_FRAMES:
-            return np.zeros((rect.height, rect.width), bool)
+            return self.nothing(frame)
         neighbours = range(
             max(self.shot.start, frame - self.context), min(self.shot.stop, frame + self.context + 1)
         )
@@ -40,7 +41,7 @@ class Moving(Detector):
         disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (_MAX_GAP, _MAX_GAP))
         closed = cv2.morphologyEx(parts.view(np.uint8), cv2.MORPH_CLOSE, disc) > 0
         objects = dilate(fill_enclosed(closed), _MARGIN)
-        return upscale_rect(objects.view(np.uint8), own.factor, rect, cv2.INTER_NEAREST) > 0
+        return Detection(upscale_rect(objects.view(np.uint8), own.factor, rect, cv2.INTER_NEAREST) > 0)
 
     def forget(self, before: int) -> None:
         """Drop the cached proxies and background data of frames earlier than `before`."""

@@ -1,7 +1,7 @@
 """The `scratches` detector: thin near-vertical lines that do not move with the scene.
 
-Lines are found in each frame in the column means of horizontal bands, and are then followed through
-nearby frames.
+The mark network finds the short scratches that last one frame. Lasting ones are found in each frame in the
+column means of horizontal bands, and are then followed through nearby frames.
 """
 
 from collections.abc import Iterator
@@ -11,10 +11,21 @@ from itertools import pairwise
 import cv2
 import numpy as np
 
-from vinbatch.imaging.resize import resize_mask
-from vinbatch.masks.detect.base import SIDE_OFFSET, Detector, SceneMotion, working_luma
-from vinbatch.media.window import FrameCache, FrameWindow
-from vinbatch.motion.dense import PairFlows
+from vinbatch.imaging.regions import image_rect
+from vinbatch.job.geometry import Rect
+from vinbatch.masks.archive import Mark
+from vinbatch.masks.detect.base import (
+    SIDE_OFFSET,
+    Detection,
+    DetectorInput,
+    DetectorSettings,
+    SceneMotion,
+    merge_detections,
+)
+from vinbatch.masks.detect.dirt import TransientDetector
+from vinbatch.masks.detect.network import LONG_SCRATCH, SHORT_SCRATCH
+from vinbatch.masks.limits import RemovalLimits
+from vinbatch.media.window import FrameCache
 
 BANDS = 30  # horizontal bands into which the picture is divided
 _MAX_WIDTH = 9  # of a scratch, in pixels
@@ -38,6 +49,9 @@ _FLOW_ERROR = 2.0  # pixels of relative motion that may be an error of the flow
 _MOVING_SHARE = 0.4  # of a line's length must move relative to the scene
 _TRAMLINE_SHARE = 0.9  # of the picture's height that a tramline covers
 _TRAMLINE_WIDTH = 7  # its greatest width and slant, in pixels
+# A tramline is a scratch if it slips against the scene by these pixels plus this share of the scene's motion.
+_TRAMLINE_SLIP, _SLIP_SHARE = 0.45, 0.2
+_SAME_SCRATCH_SHARE = 0.3  # a candidate of the network with more on a lasting scratch is that scratch
 
 
 @dataclass(frozen=True)
@@ -52,14 +66,13 @@ class ScratchLine:
 
 
 class RidgeMap:
-    """The bright (+1) or dark (-1) vertical ridges of a uint8 picture.
+    """The bright (+1) or dark (-1) vertical ridges of a picture, from its (bands, W) float32 means.
 
     `support` is (bands, W): how clearly a ridge stands out at each place, from -1 to 1.
     """
 
-    def __init__(self, grey: np.ndarray, sign: int, strictness: float) -> None:
-        size = grey.shape[1], min(BANDS, grey.shape[0])
-        self._means = sign * cv2.resize(grey.astype(np.float32), size, interpolation=cv2.INTER_AREA)
+    def __init__(self, band_means: np.ndarray, sign: int, strictness: float) -> None:
+        self._means = sign * band_means
         heights = cv2.morphologyEx(self._means, cv2.MORPH_TOPHAT, np.ones((1, _MAX_WIDTH + 2), np.uint8))
         usual = cv2.blur(heights, (_TEXTURE_SPAN, 1))
         # Twice more without the peaks, or a strong line would hide its neighbour.
@@ -132,53 +145,87 @@ def _best_path(support: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.arange(last + 1 - len(columns), last + 1), np.array(columns[::-1]) - 1
 
 
-class Scratches(Detector):
+class Scratches(TransientDetector):
     """Detects vertical scratches."""
 
     context = _TRACKED_FRAMES + _EXTENDED_FRAMES
+    version = 2
+    classes = (SHORT_SCRATCH, LONG_SCRATCH)
 
-    def __init__(self, pictures: FrameWindow, flows: PairFlows, shot: range, sensitivity: float) -> None:
-        super().__init__(pictures, flows, shot, sensitivity)
-        self._grey = FrameCache(lambda frame: working_luma(pictures[frame]))
-        self._ridges = FrameCache(
-            lambda frame: {sign: RidgeMap(self._grey[frame], sign, self.strictness) for sign in (1, -1)}
-        )
-        self._scene_motion = SceneMotion(flows, self._grey)
+    def __init__(self, source: DetectorInput, settings: DetectorSettings) -> None:
+        super().__init__(source, settings)
+        self._luma = source.candidates.luma
+        self._ridges = FrameCache(self._find_ridges)
+        self._scene_motion = SceneMotion(source)
         self._scratches = FrameCache(self._detect)
 
-    def find(self, frame: int) -> np.ndarray:
-        """Return the (H, W) bool mask of the scratches in `frame`."""
-        shape = self._grey[frame].shape
-        claims = self._candidate_pixels(frame)
-        votes = np.zeros(shape, np.uint8)
-        for pixels in claims:
+    def find(self, frame: int) -> Detection:
+        """Return the short and the lasting scratches in `frame`."""
+        candidates = self.source.candidates.find(frame)
+        signs, marks = self._lasting_scratches(frame, candidates.picture_area if candidates else None)
+        rect = self.pictures[frame].rect
+        large = cv2.resize(signs, (rect.width, rect.height), interpolation=cv2.INTER_NEAREST_EXACT)
+        rows, columns = np.divmod(np.flatnonzero(large), rect.width)
+        unmeasured = np.zeros(len(rows), np.int16)
+        limits = RemovalLimits(rows, columns, unmeasured, unmeasured, large[rows, columns])
+        lasting = Detection(large != 0, marks, limits)
+        if candidates is None:
+            return lasting
+        # The network sees only a part of a lasting scratch, so its view of one is dropped.
+        shared = np.bincount(candidates.labels[signs != 0], minlength=len(candidates.areas))
+        selected, is_dense = self.select(candidates)
+        selected &= shared < _SAME_SCRATCH_SHARE * candidates.areas
+        return merge_detections([self.detection(frame, candidates, selected, with_streaks=is_dense), lasting])
+
+    def _lasting_scratches(self, frame: int, area: Rect | None) -> tuple[np.ndarray, list[Mark]]:
+        """Return the sign of each lasting scratch as an int16 image of the working size, and their marks."""
+        shape, rect = self._luma[frame].shape, self.pictures[frame].rect
+        signs, votes, marks = np.zeros(shape, np.int16), np.zeros(shape, np.uint8), []
+        area, scale = area or image_rect(signs), np.array([rect.width / shape[1], rect.height / shape[0]] * 2)
+        claims = [(sign, line, _line_pixels(line, shape, area)) for sign, line in self._visible_lines(frame)]
+        for _, _, pixels in claims:
             votes[pixels] += 1
-        mask = np.zeros(shape, bool)
         voters = sum(frame + step in self.shot for step in range(-_EXTENDED_FRAMES, _EXTENDED_FRAMES + 1))
-        for pixels in claims:
-            if votes[pixels].mean() >= _VOTE_SHARE * voters and mask[pixels].mean() < 0.6:
-                mask[pixels] = True
-        return resize_mask(mask, self.pictures[frame].rect)
+        for sign, line, (rows, columns) in claims:
+            inside = rows.size and area.left < line.columns.mean() < area.right
+            if not (inside and self.settings.allow(sign > 0, (line.right - line.left + 1) * scale[0])):
+                continue
+            if (
+                votes[rows, columns].mean() >= _VOTE_SHARE * voters
+                and (signs[rows, columns] != 0).mean() < 0.6
+            ):
+                signs[rows, columns] = sign
+                box = np.rint(scale * (columns.min(), rows.min(), columns.max() + 1, rows.max() + 1))
+                confidence = 0.75 + 0.25 * float(self._ridges[frame][sign].support_along(line).mean())
+                marks.append(Mark._make([self.kind, *box.astype(int).tolist(), round(confidence, 4)]))
+        return signs, marks
+
+    def _find_ridges(self, frame: int) -> dict[int, RidgeMap]:
+        """Return a frame's bright (+1) and dark (-1) ridges."""
+        luma = self._luma[frame].astype(np.float32)
+        means = self.backend.image.resize(luma, (min(BANDS, len(luma)), luma.shape[1]), "area")
+        means = self.backend.download(means)
+        return {sign: RidgeMap(means, sign, self.strictness) for sign in (1, -1)}
 
     def forget(self, before: int) -> None:
         """Drop cached data about frames earlier than `before`."""
-        for kept in (self._grey, self._ridges, self._scene_motion, self._scratches):
+        for kept in (self._ridges, self._scene_motion, self._scratches):
             kept.forget(before)
 
-    def _candidate_pixels(self, frame: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Return row and column indices of each scratch of nearby frames that is also visible in `frame`."""
+    def _visible_lines(self, frame: int) -> list[tuple[int, ScratchLine]]:
+        """Return the sign and line of each scratch of nearby frames that is also visible in `frame`."""
         claims = []
         for step in sorted(range(-_EXTENDED_FRAMES, _EXTENDED_FRAMES + 1), key=abs):
             for sign, line in self._scratches[frame + step] if frame + step in self.shot else []:
                 ridges = self._ridges[frame][sign]
                 moved = ridges.match(line)
                 if ridges.support_along(moved).mean() > _MIN_EXTENDED_SCORE:
-                    claims.append(_line_pixels(moved, self._grey[frame].shape))
+                    claims.append((sign, moved))
         return claims
 
     def _detect(self, frame: int) -> list[tuple[int, ScratchLine]]:
         """Return the sign and line of each scratch that is clearly visible in `frame`."""
-        if len(self._grey[frame]) < BANDS:
+        if len(self._luma[frame]) < BANDS:
             return []
         lines = [(sign, line) for sign, ridges in self._ridges[frame].items() for line in ridges.lines()]
         return [(sign, line) for sign, line in lines if self._is_scratch(line, frame, sign)]
@@ -220,8 +267,10 @@ class Scratches(Detector):
             self._scene_shifts(line, side, frame, list(shifts)) - own for side in (-SIDE_OFFSET, SIDE_OFFSET)
         ]
         slips = np.abs(np.median([*sides, np.zeros_like(sides[0])], axis=0))
-        if tramline and np.mean(slips > np.abs(own) / 2 + 0.25, where=own != 0) > _TRAMLINE_SHARE / 2:
-            return True
+        if tramline:
+            slip = np.median(np.hstack(sides), axis=1)
+            if _rms(slip) > _TRAMLINE_SLIP * self.strictness + _SLIP_SHARE * _rms(own[:, 0] + slip):
+                return True
         free = slips > _FLOW_ERROR * self.strictness + np.abs(own) / 2
         # Where the scene has gone the line must be missing, or it was confused with one beside it.
         scene = np.rint(own + np.mean(sides, axis=0)).astype(int)
@@ -234,9 +283,14 @@ class Scratches(Detector):
     def _scene_shifts(self, line: ScratchLine, side: int, frame: int, others: list[int]) -> np.ndarray:
         """Return (others, bands) horizontal motion of the scene from `frame`, `side` columns off a line."""
         frames = range(min(frame, *others), max(frame, *others) + 1)
-        rows = (line.bands + 0.5) * len(self._grey[frame]) / BANDS
+        rows = (line.bands + 0.5) * len(self._luma[frame]) / BANDS
         across = self._scene_motion.displacement(np.column_stack([line.columns + side, rows]), frames)[..., 0]
         return across[np.array(others) - frames.start] - across[frame - frames.start]
+
+
+def _rms(values: np.ndarray) -> float:
+    """Return the root of the mean square of `values`."""
+    return float(np.sqrt(np.mean(values**2)))
 
 
 def _is_tramline(line: ScratchLine, ridges: RidgeMap) -> bool:
@@ -246,10 +300,12 @@ def _is_tramline(line: ScratchLine, ridges: RidgeMap) -> bool:
     return bool(thin and unbroken and np.ptp(line.columns) <= _TRAMLINE_WIDTH)
 
 
-def _line_pixels(line: ScratchLine, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the row and column indices of a line, widened by a pixel and lengthened by a band."""
-    height, width = shape
-    band_of_row = (np.arange(height) + 0.5) * BANDS / height - 0.5
+def _line_pixels(line: ScratchLine, shape: tuple[int, ...], area: Rect) -> tuple[np.ndarray, np.ndarray]:
+    """Return the row and column indices of a line in `area`, a pixel wider and a band longer."""
+    band_of_row = (np.arange(shape[0]) + 0.5) * BANDS / shape[0] - 0.5
     rows = np.flatnonzero((band_of_row > line.bands[0] - 1.5) & (band_of_row < line.bands[-1] + 1.5))
+    rows = rows[(rows >= area.top) & (rows < area.bottom)]
     centres = np.rint(np.interp(band_of_row[rows], line.bands, line.columns)).astype(int)
-    return rows[:, None], np.clip(centres[:, None] + np.arange(line.left - 1, line.right + 2), 0, width - 1)
+    return rows[:, None], np.clip(
+        centres[:, None] + np.arange(line.left - 1, line.right + 2), area.left, area.right - 1
+    )

@@ -286,7 +286,10 @@ class ObjectFollower:
         return state.mask if state else None
 
     def _confirm(self, state: ObjectState, recognised: bool) -> ObjectState | None:
-        """Save a template if the object is clearly visible; return None if it has long been unconfirmed."""
+        """Return `state`, or None if the object has been neither recognised nor evident for too many frames.
+
+        Every few frames, a picture of a recognised object that is large enough is kept as a template.
+        """
         self._age += 1
         if (
             recognised

@@ -113,7 +113,10 @@ def _skip_header(data: FileContents, offset: int) -> int:
 
 
 def _last_chunk_offset(data: FileContents, table: int, first: int) -> int:
-    """Return the highest chunk offset in the offset table at byte `table`, whose first entry is `first`."""
+    """Return where an OpenEXR file's last block of pixels starts, from its offset table at byte `table`.
+
+    `first` is the table's first entry. A table that was never completed raises an error.
+    """
     lowest = highest = first
     while (table := table + 8) < lowest:
         (offset,) = struct.unpack_from("<Q", data, table)
