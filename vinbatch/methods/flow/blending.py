@@ -14,7 +14,7 @@ from vinbatch.methods.flow.sampling import Candidates, kind_of
 from vinbatch.methods.flow.tracing import Sources
 from vinbatch.methods.flow.weights import Blend, upsample
 
-_DETAIL = 0.2  # share of the best candidate's finest detail that is put back into a flattened blend
+_DETAIL = 0.22  # share of the best candidate's finest detail that is put back into a flattened blend
 _DETAIL_LIMIT = 2.0  # times the slopes of the ring, so that no outline of a faded shape comes back
 _GUESSWORK = 0.6  # the contrast left to synthesis in narrow holes, where a smooth fill is as near
 _LEVEL_HOLD = 1e-4  # how firmly the candidates' own brightness is kept far from the ring

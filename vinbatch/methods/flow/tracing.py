@@ -48,7 +48,7 @@ NO_SOURCE, NO_LASTING_SOURCE, STUCK = 1, 2, 4
 SYNTHETIC_AGE = 25.0  # synthesised pixels count as much as real ones this many frames old
 
 _FADE = 4.0  # frames over which one source takes over from another
-_LOCAL_WEIGHT = 0.7  # of the nearest motion, against the dominant layer's
+_LOCAL_WEIGHT = 1.0  # of the nearest motion, against the dominant layer's
 _STUCK_DISTANCE = 2.0  # working pixels
 _LOST = 255  # the step count of a path that has left the picture
 _NOWHERE = -1e6  # the position of a path that does not pass an anchor

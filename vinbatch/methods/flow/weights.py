@@ -33,7 +33,7 @@ LEVEL = 1 / 255
 _GRIP = 0.6  # the higher, the less far along the ring a mismatch is felt
 _UNCHECKED = 0.02  # weight of the assumption that a candidate is half as wrong as a flat fill
 _LEAST_ERROR = 2 * LEVEL**2  # smaller mismatches are not told apart
-_POWER = 1.2  # how strongly the better fit is preferred
+_POWER = 1.5  # how strongly the better fit is preferred
 _CAUTION = 0.4  # how much contrast is reduced where the candidates disagree with the ring
 
 _DIMMING = 0.2  # a ring that lacks this share of its light may be in shadow, and one that lacks twice that is
