@@ -1,5 +1,7 @@
-"""The hot loops, each in three versions: NumPy (`reference`), Numba (`cpu`) and CUDA (`cuda`).
+"""The backends, CPU and GPU, and the compiled loops that run on them.
 
 Read `table` first: it defines a kernel and a backend. `backends` chooses and checks the backend of a
-process. The reference version of a kernel is its documentation.
+process, and `image` has its image operations. Most kernels are written once and translated by `portable`.
+The rest have three versions: NumPy (`reference`), which is their documentation, Numba (`cpu`) and
+CUDA (`cuda`).
 """

@@ -38,8 +38,8 @@ BORDER = PATCH + 2  # pixels of padding that keep every matched patch inside the
 FLOW_X, FLOW_Y, XX, XY, YY, VARIANCE, COMPARED = range(7)
 
 _SUBPIXELS = 32  # displacements are tried in these fractions of a pixel
-_FEWEST_PIXELS = 16  # that must be known in both patches to compare them
-_REFINEMENTS = 3  # most Lucas-Kanade iterations
+_FEWEST_PIXELS = 12  # that must be known in both patches to compare them
+_REFINEMENTS = 2  # most Lucas-Kanade iterations
 _RIVAL_HANDICAP = 1.1  # factor by which a neighbour's vector must beat a patch's own guess
 _RIVALS = 12
 _COARSEST_SIDE = 32  # pixels; the pyramid ends when its longer side is at most this
@@ -303,6 +303,19 @@ def match_pyramids(
         )
         matches = found
     return matches
+
+
+def match_again(
+    backend: Backend, first: DeviceArray, others: list[DeviceArray], wanted: DeviceArray, matches: Matches
+) -> Matches:
+    """Return the matches of a marked image to two others after each has also tried its neighbours'
+    results.
+    """
+    found = matches._replace(values=backend.empty(matches.values.shape, np.float32))
+    backend[match_level](
+        first, (others[0], others[1]), matches, wanted, Search(1, 0, everywhere=False), found
+    )
+    return found
 
 
 def mark_hole(grey: np.ndarray, hole: np.ndarray) -> np.ndarray:

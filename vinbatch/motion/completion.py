@@ -50,7 +50,7 @@ from vinbatch.motion.blocks import (
 # A map of cells has 0 where no flow is needed, BAND beside thin holes, and FIRST_ZONE + n in zone n.
 BAND, FIRST_ZONE = 1, 2
 
-_LOCAL_ROUNDS = 5  # of reweighted least squares for the local flow
+_LOCAL_ROUNDS = 7  # of reweighted least squares for the local flow
 _BEND_ROUNDS = 2  # the same for the dominant layer's departure from an affine motion
 _MOTION_EDGE = 0.3  # pixels of difference between neighbouring cells that count as an edge
 _OUTLIER_DISTANCE = 1.5  # pixels by which a match may differ from the flow at full weight

@@ -14,7 +14,9 @@ from vinbatch.methods.flow.sampling import Candidates, kind_of
 from vinbatch.methods.flow.tracing import Sources
 from vinbatch.methods.flow.weights import Blend, upsample
 
-_DETAIL = 0.22  # share of the best candidate's finest detail that is put back into a flattened blend
+# The share of the best candidate's finest detail that is put back into a flattened blend. Wide holes mix
+# more candidates, and lose more.
+_NARROW_DETAIL, _WIDE_DETAIL = 0.19, 0.22
 _DETAIL_LIMIT = 2.0  # times the slopes of the ring, so that no outline of a faded shape comes back
 _GUESSWORK = 0.6  # the contrast left to synthesis in narrow holes, where a smooth fill is as near
 _LEVEL_HOLD = 1e-4  # how firmly the candidates' own brightness is kept far from the ring
@@ -213,6 +215,7 @@ def finish_blend(
     """Turn `target.image` into the result, and count the hole pixels that other frames mostly gave."""
     for row, column in grid(*atlas.owners.shape):
         scale, count = atlas.tiles.scale, 0
+        detail = _NARROW_DETAIL if atlas.narrow[row >> 2, column >> 2] else _WIDE_DETAIL
         for y in range(row * scale, (row + 1) * scale):
             for x in range(column * scale, (column + 1) * scale):
                 count += atlas.state[y, x] == HOLE
@@ -225,9 +228,7 @@ def finish_blend(
                             + _shadow_at(shadow, channel, x, y, scale)
                         )
                         limit = _DETAIL_LIMIT * sqrt(blend.texture[row, column]) if cautious else 0.0
-                        value += _DETAIL * clamp(
-                            _divergence(atlas, target.lost, channel, x, y), -limit, limit
-                        )
+                        value += detail * clamp(_divergence(atlas, target.lost, channel, x, y), -limit, limit)
                     target.image[channel, y, x] = value
         if count and blend.real[row, column] * blend.kept[row, column] > 0.5:
             atomic_add(recovered, row % len(recovered), count)

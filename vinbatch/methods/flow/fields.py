@@ -41,6 +41,7 @@ from vinbatch.motion.blocks import (
     VARIANCE,
     Matches,
     marked_pyramid,
+    match_again,
     match_pyramids,
 )
 from vinbatch.motion.completion import BAND, FIRST_ZONE, Layers, complete_flow, dominant_at, local_at
@@ -232,6 +233,8 @@ class FlowCache:
         matches.
         """
         matches = match_pyramids(self._backend, own, others, holes.cells, holes.window)
+        if holes.has_zones:  # layers gain by sharper motion edges, where thin holes need a smooth flow
+            matches = match_again(self._backend, own[0], [other[0] for other in others], holes.cells, matches)
         layers = complete_flow(self._backend, matches, holes.cells, holes.zones)
         self._backend[store_flows](
             matches, holes.cells, layers, self.store.flows[slot], self.store.hidden[slot]
