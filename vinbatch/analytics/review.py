@@ -10,7 +10,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from vinbatch.analytics.visibility import score_visibility
+from vinbatch.analytics.visibility import HoleJudge
 from vinbatch.job.files import atomic
 from vinbatch.job.geometry import Rect
 from vinbatch.job.workdir import FORMAT_VERSION, refuse_newer
@@ -64,12 +64,15 @@ class VisibilityScorer:
         self._quarter_turns = quarter_turns
         self._mirrored = mirrored
         self._previous: dict[int, Picture] = {}
+        self._judge: HoleJudge | None = None
         self._worst: _ScoredFrame | None = None
 
     def score_frame(self, frame: int, before: Picture, after: Picture, hole: np.ndarray) -> float:
         """Return the frame's visibility score. Frames come in order, and must not be changed later."""
         hole = np.ascontiguousarray(hole, dtype=bool)
-        score, spot = score_visibility(after, hole, self._previous.get(frame - 1))
+        if self._judge is None or self._judge.hole is not hole:
+            self._judge = HoleJudge(hole)
+        score, spot = self._judge.score(after, self._previous.get(frame - 1))
         self._previous = {frame: after}
         if self._worst is None or score > self._worst.score:
             self._worst = _ScoredFrame(score, frame, before, after, hole, spot)

@@ -8,7 +8,7 @@ and regions are float32 weights of 0 or 1.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import cv2
 import numpy as np
@@ -33,6 +33,7 @@ class SamplePatches:
     squares: list[Rect]
     steps: np.ndarray
     picture: Rect
+    _indices: dict[object, np.ndarray] = field(default_factory=dict)  # flat, for each kind of plane
 
     @staticmethod
     def from_hole(hole: np.ndarray) -> SamplePatches:
@@ -68,11 +69,13 @@ class SamplePatches:
 
         `shift` is the plane's chroma subsampling, as powers of two across and down.
         """
-        rows, columns = self._sample_coordinates(margin)
-        rows = np.clip(rows >> shift[1], 0, plane.shape[0] - 1)
-        columns = np.clip(columns >> shift[0], 0, plane.shape[1] - 1)
-        bands = (plane[ys, xs[0] : xs[-1] + 1] for ys, xs in zip(rows, columns, strict=True))
-        return np.stack([band.take(xs - xs[0], axis=1) for band, xs in zip(bands, columns, strict=True)])
+        if (key := (plane.shape, margin, shift)) not in self._indices:
+            rows, columns = self._sample_coordinates(margin)
+            rows = np.clip(rows >> shift[1], 0, plane.shape[0] - 1)
+            columns = np.clip(columns >> shift[0], 0, plane.shape[1] - 1)
+            self._indices[key] = rows[:, :, None] * plane.shape[1] + columns[:, None, :]
+        indices = self._indices[key]
+        return plane.take(indices) if plane.flags.c_contiguous else plane[np.divmod(indices, plane.shape[1])]
 
     def colours(self, picture: Picture) -> np.ndarray:
         """Return luma and chroma at the sample points as (3, patches, side, side), in 8-bit levels."""
@@ -94,7 +97,8 @@ class SamplePatches:
             self.sample(plane, margin, shift) for plane, shift in zip(picture.planes, shifts, strict=False)
         )
         return Picture(
-            replace(picture.layout, chroma_shift=(0, 0)), tuple(np.vstack(list(view)) for view in views)
+            replace(picture.layout, chroma_shift=(0, 0)),
+            tuple(view.reshape(-1, view.shape[2]) for view in views),
         )
 
     def _sample_coordinates(self, margin: int) -> tuple[np.ndarray, np.ndarray]:
@@ -137,52 +141,57 @@ _MOTION_SEARCH_RADIUS = 12  # sample points in each direction
 _SURROUND_KERNEL = np.ones((7, 7), np.uint8)
 
 
-def score_visibility(after: Picture, hole: np.ndarray, previous: Picture | None) -> tuple[float, Rect]:
-    """Return a repaired frame's visibility score from 0 to 1, and the square most likely to be noticed.
+class HoleJudge:
+    """Scores repairs of one (H, W) bool hole, which must be contiguous and not empty.
 
-    `hole` is (H, W) bool, contiguous and not empty. `previous` is the repaired frame before, if any.
+    What depends only on the hole is worked out once, since a logo's hole is the same in every frame.
     """
-    patches = SamplePatches.from_hole(hole)
-    covered, shown = patches.sample(hole), patches.inside_picture()
-    inside, around = (covered & shown).astype(np.float32), (~covered & shown).astype(np.float32)
-    judged = around.any(axis=(1, 2))
-    if not judged.any():
-        return 1.0, after.rect  # nothing is left to compare it with, so it needs review
-    colours = patches.colours(after)
-    flicker = (
-        _measure_flicker(patches.grey(after, 0), patches.grey(previous, _MOTION_SEARCH_RADIUS), inside)
-        if previous
-        else 0.0
-    )
-    strength = _artifact_strength(colours, inside, around, flicker, patches.relative_thickness)
-    relative = strength[judged] / _masking_contrast(colours[0, judged], around[judged])
-    overall = float(np.sqrt(np.mean(relative**2)))
-    return overall / (1 + overall), patches.squares[np.flatnonzero(judged)[relative.argmax()]]
 
+    def __init__(self, hole: np.ndarray) -> None:
+        self.hole, self._patches = hole, SamplePatches.from_hole(hole)
+        covered, shown = self._patches.sample(hole), self._patches.inside_picture()
+        inside, around = [(region & shown).astype(np.float32) for region in (covered, ~covered)]
+        self._inside, self._judged = inside, around.any(axis=(1, 2))
+        near = np.stack([cv2.dilate(region, _SURROUND_KERNEL) for region in inside]) * around
+        self._regions = _normalise(np.stack([_flat(region) for region in (inside, near, around)], axis=1))
+        pairs = [_neighbour_pairs(*pair) for pair in ((inside, inside), (near, near), (inside, around))]
+        self._pairs = _normalise(np.stack(pairs, axis=1))
+        self._last: tuple[Picture, np.ndarray] | None = None  # a picture and its luma with the search margin
 
-def _artifact_strength(
-    colours: np.ndarray,
-    inside: np.ndarray,
-    around: np.ndarray,
-    flicker: np.ndarray | float,
-    relative_thickness: np.ndarray,
-) -> np.ndarray:
-    """Return for each patch the combined colour, texture, seam and flicker error, in 8-bit levels."""
-    luma = colours[0]
-    near = np.stack([cv2.dilate(region, _SURROUND_KERNEL) for region in inside]) * around
-    steps = np.abs(np.diff(luma, axis=1)), np.abs(np.diff(luma, axis=2))
-    texture_in, texture_near = (
-        _mean_neighbour_difference(steps, inside, inside),
-        _mean_neighbour_difference(steps, near, near),
-    )
-    # Saliency is the centre's difference from its surround, in colour and in texture.
-    colour = np.linalg.norm([_masked_mean(c, inside) - _masked_mean(c, near) for c in colours], axis=0)
-    texture = abs(texture_in - texture_near) / (texture_in + texture_near + 1) * _masked_std(luma, near)
-    # A rim much smoother than the picture beside it is as visible as a step.
-    seam = abs(_mean_neighbour_difference(steps, inside, around) - texture_near)
-    # The broader a hole in busy or changing picture, the more a plausible fill can have got wrong.
-    uncertainty = np.sqrt(relative_thickness) * np.hypot(texture_near, flicker)
-    return np.linalg.norm([_COLOUR_WEIGHT * colour, texture, _SEAM_WEIGHT * seam, uncertainty], axis=0)
+    def score(self, after: Picture, previous: Picture | None) -> tuple[float, Rect]:
+        """Return a repaired frame's visibility score from 0 to 1, and the square most likely to be noticed.
+
+        `previous` is the repaired frame before, if any.
+        """
+        patches, judged, margin = self._patches, self._judged, _MOTION_SEARCH_RADIUS
+        if not judged.any():
+            return 1.0, after.rect  # nothing is left to compare it with, so it needs review
+        colours, grey, flicker = patches.colours(after), patches.grey(after, margin), np.zeros(_PATCH_COUNT)
+        if previous:
+            earlier = (
+                self._last[1] if self._last and self._last[0] is previous else patches.grey(previous, margin)
+            )
+            flicker = _measure_flicker(grey[:, margin:-margin, margin:-margin], earlier, self._inside)
+        self._last, luma = (after, grey), colours[0]
+        # Mean colours inside, near and around the hole, and mean steps inside, near and across its rim.
+        means = _flat(colours.transpose(1, 0, 2, 3), 2) @ self._regions.transpose(0, 2, 1)
+        steps = np.hstack([_flat(np.abs(np.diff(luma, axis=axis))) for axis in (1, 2)])
+        texture_in, texture_near, across_rim = (self._pairs @ steps[..., None])[..., 0].T
+        deviations = np.square(_flat(luma)[:, None] - means[:, 0, 1:, None])
+        variance_near, variance_around = np.einsum("grn,grn->rg", deviations, self._regions[:, 1:])
+        # Saliency is the centre's difference from its surround, in colour and in texture.
+        colour = np.linalg.norm(means[..., 0] - means[..., 1], axis=1)
+        texture = abs(texture_in - texture_near) / (texture_in + texture_near + 1) * np.sqrt(variance_near)
+        # A rim much smoother than the picture beside it is as visible as a step.
+        seam = abs(across_rim - texture_near)
+        # The broader a hole in busy or changing picture, the more a plausible fill can have got wrong.
+        uncertainty = np.sqrt(patches.relative_thickness) * np.hypot(texture_near, flicker)
+        strength = np.linalg.norm(
+            [_COLOUR_WEIGHT * colour, texture, _SEAM_WEIGHT * seam, uncertainty], axis=0
+        )
+        relative = strength[judged] / _masking_contrast(means[judged, 0, 2], variance_around[judged])
+        overall = float(np.sqrt(np.mean(relative**2)))
+        return overall / (1 + overall), patches.squares[np.flatnonzero(judged)[relative.argmax()]]
 
 
 def _measure_flicker(luma: np.ndarray, earlier: np.ndarray, inside: np.ndarray) -> np.ndarray:
@@ -191,36 +200,27 @@ def _measure_flicker(luma: np.ndarray, earlier: np.ndarray, inside: np.ndarray) 
     for now, before in zip(luma, earlier, strict=True):
         x, y = cv2.minMaxLoc(cv2.matchTemplate(before, now, cv2.TM_SQDIFF))[2]
         aligned.append(before[y : y + PATCH_SIDE, x : x + PATCH_SIDE])
-    return np.sqrt(_masked_mean((luma - aligned) ** 2, inside))
+    squares = np.einsum("gyx,gyx->g", (luma - aligned) ** 2, inside)
+    return np.sqrt(squares / np.maximum(inside.sum(axis=(1, 2)), 1))
 
 
-def _masking_contrast(luma: np.ndarray, around: np.ndarray) -> np.ndarray:
+def _masking_contrast(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Return the luma contrast around each patch's hole, averaged with that of all patches."""
-    own = _masked_std(luma, around) ** 2
-    together = own.mean() + _masked_mean(luma, around).var()
-    return np.sqrt((own + together) / 2) + _MIN_CONTRAST
+    return np.sqrt((variances + variances.mean() + means.var()) / 2) + _MIN_CONTRAST
 
 
-def _mean_neighbour_difference(
-    steps: tuple[np.ndarray, np.ndarray], one: np.ndarray, other: np.ndarray
-) -> np.ndarray:
-    """Return the mean difference between neighbours of which one lies in each region."""
+def _neighbour_pairs(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Return (patches, N): for each step down and then across, whether it joins a point of each region."""
     down = one[:, 1:] * other[:, :-1] + one[:, :-1] * other[:, 1:]
     across = one[:, :, 1:] * other[:, :, :-1] + one[:, :, :-1] * other[:, :, 1:]
-    pairs = down.sum(axis=(1, 2)) + across.sum(axis=(1, 2))
-    return (_masked_sum(steps[0], down) + _masked_sum(steps[1], across)) / np.maximum(pairs, 1)
+    return np.hstack([_flat(down), _flat(across)])
 
 
-def _masked_std(values: np.ndarray, region: np.ndarray) -> np.ndarray:
-    """Return each patch's standard deviation over the region."""
-    return np.sqrt(_masked_mean((values - _masked_mean(values, region)[:, None, None]) ** 2, region))
+def _normalise(weights: np.ndarray) -> np.ndarray:
+    """Scale (patches, regions, N) weights so that each region's add up to 1, unless it is empty."""
+    return weights / np.maximum(weights.sum(axis=2, keepdims=True), 1)
 
 
-def _masked_mean(values: np.ndarray, region: np.ndarray) -> np.ndarray:
-    """Return each patch's mean over the region."""
-    return _masked_sum(values, region) / np.maximum(region.sum(axis=(1, 2)), 1)
-
-
-def _masked_sum(values: np.ndarray, region: np.ndarray) -> np.ndarray:
-    """Return each patch's sum over the region."""
-    return np.einsum("gyx,gyx->g", values, region)
+def _flat(values: np.ndarray, kept: int = 1) -> np.ndarray:
+    """Return an array with all axes after the first `kept` joined into one."""
+    return values.reshape(*values.shape[:kept], -1)
