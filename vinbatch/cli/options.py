@@ -68,6 +68,7 @@ _FLAGS: dict[str, list[tuple[str, Any, str | None, str]]] = {
         ("fps", str, "RATE", "The frame rate of an image sequence."),
         ("allow_truncated", bool, None, "Repair a capture that stops early up to its last whole frame."),
         ("save_masks", str, "DIR", "Save the masks really used, one PNG per frame."),
+        ("checksums", str, "md5|sha256", "Write OUTPUT.md5 or OUTPUT.sha256."),
         ("overwrite", bool, None, "Replace an output that this work directory did not write."),
         ("upgrade", bool, None, "Repair again what an earlier release finished with an older algorithm."),
         ("work_dir", str, "DIR", "Default: the output's or manifest's name plus .vinbatch."),

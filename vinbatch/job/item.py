@@ -24,6 +24,7 @@ from vinbatch.job.paths import SAVED_MASKS
 
 DetectKind = Literal["dirt", "scratches", "hair", "moving", "dropouts", "text", "logo", "lost"]
 _KEYS_ADDED_AFTER_1_0 = (
+    "checksums",
     "allow_truncated",
     "corrections",
     "polarity",
@@ -162,6 +163,9 @@ class Item(_Model):
         default=False, description="Repair a capture that stops early up to its last whole frame."
     )
     save_masks: _Path | None = Field(default=None, description="A folder for the masks really used.")
+    checksums: Annotated[Literal["md5", "sha256"], BeforeValidator(_normalise_name)] | None = Field(
+        default=None, description="Write the output's checksums to OUTPUT.md5 or OUTPUT.sha256."
+    )
     overwrite: bool = Field(default=False, description="Replace an output that this job did not write.")
 
     @field_validator("mask", mode="before")

@@ -68,6 +68,7 @@ class Options(TypedDict, total=False):
     fps: str | float | Fraction | None
     allow_truncated: bool | None
     save_masks: PathLike | None
+    checksums: Literal["md5", "sha256"] | None
     overwrite: bool | None
     backend: BackendChoice | None
     workers: int | None

@@ -128,6 +128,9 @@ class Delivery(StoredDocument):
     repaired_frames: int
     warnings: list[str]
     algorithms: list[str] | None = None  # `Algorithms.label` of each that was used; None from release 1.0
+    checksums: list[str] = []  # the algorithm of each checksum file that was written beside the output
+    written_by: str | None = None  # the release that wrote the output; None from release 1.0
+    written_at: str | None = None  # in ISO 8601
 
 
 RunState = Literal["running", "stopping", "finished", "interrupted"]

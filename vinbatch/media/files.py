@@ -69,7 +69,7 @@ def open_reel(
 
 def exists(path: Path) -> bool:
     """Return whether `path` names an existing file, or a folder or pattern with at least one image."""
-    return bool(_existing_files(path))
+    return bool(media_files(path))
 
 
 def fingerprint(path: Path) -> str:
@@ -78,7 +78,7 @@ def fingerprint(path: Path) -> str:
     Missing files are left out. Raises `MediaError` if their storage cannot be reached.
     """
     stamps = []
-    for file in _existing_files(path):
+    for file in media_files(path):
         with _skip_missing(file):
             stamps.append((file.name, *stamp(file)))
     return digest(stamps)
@@ -95,11 +95,11 @@ def same_media(source: Path, output: Path) -> bool:
         and _inodes([source]) == _inodes([output.parent])
     ):
         return True  # the folder would no longer be one sequence
-    written = _inodes(_existing_files(output))
-    return bool(written) and not written.isdisjoint(_inodes(_existing_files(source)))
+    written = _inodes(media_files(output))
+    return bool(written) and not written.isdisjoint(_inodes(media_files(source)))
 
 
-def _existing_files(path: Path) -> list[Path]:
+def media_files(path: Path) -> list[Path]:
     """Return the files that a video's path, a folder or a pattern stands for, or [] if there are none."""
     with _skip_missing(path):
         return list_image_files(path) if is_sequence_path(path) else [path] * path.exists()

@@ -10,6 +10,7 @@ from vinbatch.job.errors import MediaError, RefusedError
 from vinbatch.job.files import nearest_existing
 from vinbatch.job.paths import SAVED_MASKS, PathRegistry
 from vinbatch.masks.numbering import list_masks
+from vinbatch.media.checksums import find_checksums
 from vinbatch.media.files import exists, same_media
 from vinbatch.pipeline.opening import OpenResult, check_header, open_item
 from vinbatch.pipeline.resuming import space_shortage
@@ -124,6 +125,9 @@ def _check_outputs(spec: ItemSpec, read: PathRegistry[Path]) -> None:
         raise RefusedError(
             f"{spec.output}: would replace {other}, which the job reads; choose another output"
         )
+    listing = spec.checksum_file
+    if listing and listing.exists() and listing in {each.listed_in for each in find_checksums(item.input)[0]}:
+        raise RefusedError(f"{listing}: holds the source's checksums; choose another output")
     if item.save_masks:
         _check_saved_masks(spec, item.save_masks, read)
     _check_writable(spec.output.parent)

@@ -11,6 +11,7 @@ from vinbatch.job.plan import Delivery
 from vinbatch.job.workdir import ItemDir, WorkDir, load
 from vinbatch.masks.detect.base import ITEM_DETECTORS, Detector, detector_class
 from vinbatch.masks.images import mask_stamps
+from vinbatch.media.checksums import checksum_path
 from vinbatch.media.files import exists, fingerprint
 from vinbatch.methods import create_method
 from vinbatch.methods.base import Method
@@ -63,6 +64,11 @@ class ItemSpec:
         named = [self.item.mask, self.item.protect, *(track.outline for track in self.item.track)]
         return [path for path in named if isinstance(path, Path)]
 
+    @property
+    def checksum_file(self) -> Path | None:
+        """The file that --checksums asks for, if any."""
+        return self.item.checksums and checksum_path(self.output, self.item.checksums)
+
     def read_edits(self) -> tuple[Edit, ...]:
         """Return the item's edits from its corrections file, as that is now."""
         item = self.item
@@ -93,15 +99,22 @@ def finished_delivery(spec: ItemSpec) -> Delivery | None:
     delivery, saved_masks = intact_delivery(spec), spec.item.save_masks
     if delivery is None or spec.folder.claim.exists() or (saved_masks and not saved_masks.is_dir()):
         return None
+    if spec.checksum_file and not spec.checksum_file.exists():
+        return None
     return delivery if delivery.request == spec.request_key() else None
 
 
 def check_may_write(spec: ItemSpec) -> None:
-    """Refuse to replace an output that this work directory did not write."""
-    if spec.item.overwrite or not exists(spec.output):
+    """Refuse to replace an output or a checksum file that this work directory did not write."""
+    if spec.item.overwrite or spec.folder.claim.exists():
         return
-    if not (spec.folder.claim.exists() or intact_delivery(spec)):
-        raise RefusedError(f"{spec.output}: already exists; choose another output or add --overwrite")
+    advice = "already exists; choose another output or add --overwrite"
+    if exists(spec.output) and not intact_delivery(spec):
+        raise RefusedError(f"{spec.output}: {advice}")
+    if spec.checksum_file and spec.checksum_file.exists():
+        delivery = load(spec.folder.delivery, Delivery)
+        if delivery is None or spec.item.checksums not in delivery.checksums:
+            raise RefusedError(f"{spec.checksum_file}: {advice}")
 
 
 def used_older_algorithms(spec: ItemSpec, delivery: Delivery) -> bool:

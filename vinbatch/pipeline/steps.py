@@ -5,6 +5,7 @@ from typing import Any
 
 from vinbatch.job.plan import Delivery
 from vinbatch.job.records import ItemResult
+from vinbatch.pipeline.fixity import check_source_steps
 from vinbatch.pipeline.opening import OpenResult
 from vinbatch.pipeline.overlays import overlay_tasks
 from vinbatch.pipeline.planning import PlannedItem, planning_steps
@@ -23,6 +24,7 @@ def item_steps(
     """Plan, track, repair and stitch, leaving out whatever an earlier run has finished."""
     if (delivery := finished_delivery(spec)) and not (upgrade and used_older_algorithms(spec, delivery)):
         return _result(spec, delivery, reused=delivery.frames)
+    unchecked = yield from check_source_steps(spec)
     planned = yield from planning_steps(spec, opened)
     ((planned, done),) = yield TaskBatch(
         [ResumeTask(planned=planned, upgrade=upgrade)], warnings=planned.plan.warnings
@@ -38,7 +40,7 @@ def item_steps(
     for segment, receipt in zip(todo, receipts, strict=True):
         done[segment.number] = finished_segment(receipt, segment, spec.folder)
 
-    warnings = [*plan.warnings, *(note for shot in notes for note in shot)]
+    warnings = [*unchecked, *plan.warnings, *(note for shot in notes for note in shot)]
     delivery = yield from _deliver(
         planned, [done[number] for number in sorted(done)], warnings, keep_segments
     )

@@ -4,17 +4,20 @@ import shutil
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
+from vinbatch._version import __version__
 from vinbatch.job.errors import MediaError
 from vinbatch.job.files import sync
 from vinbatch.job.plan import Delivery, Plan, Segment
-from vinbatch.job.workdir import ItemDir, save
+from vinbatch.job.workdir import ItemDir, load, save
 from vinbatch.masks.archive import MaskArchive
 from vinbatch.masks.images import save_mask
-from vinbatch.media.files import fingerprint
+from vinbatch.media.checksums import checksum_path, write_checksums
+from vinbatch.media.files import fingerprint, probe
 from vinbatch.media.output import OutputPart
 from vinbatch.pipeline.opening import OpenItem
 from vinbatch.pipeline.spec import check_may_write, intact_delivery
@@ -54,9 +57,19 @@ class StitchTask(Task):
         """Write the output unless it already consists of these segments, then save the delivery record."""
         folder = self.spec.folder
         standing = intact_delivery(self.spec)
+        origin: tuple[str | None, str | None]
         if standing is None or standing.keys != self.delivery.keys:
             self._stitch(context)
-        save(folder.delivery, self.delivery.model_copy(update={"output": fingerprint(self.spec.output)}))
+            origin = __version__, datetime.now(UTC).isoformat(timespec="seconds")
+        else:
+            origin = standing.written_by, standing.written_at
+        facts = {
+            "output": fingerprint(self.spec.output),
+            "checksums": self._write_checksums(context),
+            "written_by": origin[0],
+            "written_at": origin[1],
+        }
+        save(folder.delivery, self.delivery.model_copy(update=facts))
         self._delete_unused_files()
         folder.claim.unlink(missing_ok=True)
 
@@ -64,9 +77,34 @@ class StitchTask(Task):
         """Check that the source is unchanged and the output may be written, and write it."""
         spec = self.spec
         if fingerprint(spec.item.input) != spec.source:
+            probe(spec.item.input, fps=spec.item.fps)  # a source whose mount has gone is waited for
             raise MediaError(f"{spec.item.input}: changed while it was being repaired; run the job again")
         check_may_write(spec)
-        spec.target.stitch(spec.reel, self.parts, lambda: context.tick(0), self._claim)
+        spec.target.stitch(spec.reel, self.parts, lambda: context.tick(0), self._prepare_rename)
+
+    def _prepare_rename(self) -> None:
+        """Claim the output's path, and delete the checksum files that the new output makes wrong."""
+        self._claim()
+        for algorithm in self._checksum_algorithms():
+            checksum_path(self.spec.output, algorithm).unlink(missing_ok=True)
+
+    def _checksum_algorithms(self) -> dict[str, bool]:
+        """Return the algorithms of the output's checksum files, and whether an earlier run wrote each."""
+        earlier, asked = load(self.spec.folder.delivery, Delivery), self.spec.item.checksums
+        algorithms: dict[str, bool] = {asked: False} if asked else {}
+        return algorithms | dict.fromkeys(earlier.checksums if earlier else (), True)
+
+    def _write_checksums(self, context: TaskContext) -> list[str]:
+        """Write the missing checksum files, and return the algorithms of all.
+
+        One of this job's that still stands is kept, so that it shows any damage done to the output since.
+        """
+        algorithms = self._checksum_algorithms()
+        for algorithm, written in algorithms.items():
+            if not (written and checksum_path(self.spec.output, algorithm).exists()):
+                self._claim()
+                write_checksums(self.spec.output, algorithm, lambda: context.tick(0))
+        return sorted(algorithms)
 
     def _claim(self) -> None:
         """Create the marker file which says that the file at the output's path is this job's own."""

@@ -3,8 +3,9 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from vinbatch.media.files import exists, open_reel, plan_target
 from vinbatch.media.output import OutputTarget, lost_tags
 from vinbatch.media.picture import Picture, PixelLayout
 from vinbatch.media.reel import Reel
+from vinbatch.pipeline.fixity import make_record
 from vinbatch.pipeline.stitching import read_used_masks
 
 _PLANE_NAMES = {"yuv": ("Y", "Cb", "Cr"), "rgb": ("R", "G", "B"), "grey": ("grey",)}
@@ -32,6 +34,7 @@ class ItemVerdict:
         frames_compared: How many were compared sample by sample.
         fault: The first thing found wrong, or None.
         notes: What the output's format leaves unproved.
+        record: What was changed, by which release and settings, with checksums. None if there is a fault.
 
     Example:
         >>> import vinbatch
@@ -47,6 +50,7 @@ class ItemVerdict:
     frames_compared: int = 0
     fault: str | None = None
     notes: tuple[str, ...] = ()
+    record: dict[str, Any] | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -106,10 +110,14 @@ def _verify_item(folder: ItemDir, source: Path) -> ItemVerdict:
             for fault in _format_faults(plan, reel, written, target):
                 raise _VerifyError(f"{output}: {fault}")
             compared = _compare_frames(reel, written, target, read_used_masks(folder, plan), plan.warnings)
+        record = make_record(plan, delivery, read_used_masks(folder, plan), lossless=target.lossless)
     except (VinbatchError, OSError) as error:
         return replace(verdict, fault=str(error))
     return replace(
-        verdict, frames_compared=compared, notes=(*_lossy_note(target), *reel.warnings, *target.warnings)
+        verdict,
+        frames_compared=compared,
+        record=record,
+        notes=(*_lossy_note(target), *reel.warnings, *target.warnings),
     )
 
 
