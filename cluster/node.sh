@@ -27,9 +27,10 @@ fi
 # With usage statistics off, a head would still report that they are off.
 export RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=nowhere
 
-# Ray's sockets lie some 70 bytes below this folder, and a socket's path may have 107.
-export RAY_TMPDIR="${RAY_TMPDIR:-${TMPDIR:-/tmp}}"
-[ "$(printf %s "$RAY_TMPDIR" | wc -c)" -le 30 ] || RAY_TMPDIR=/tmp
+# Ray and Python put sockets up to 75 bytes below these folders, and a socket's path may have 107.
+too_long() { [ "$(printf %s "$1" | wc -c)" -gt 30 ]; }
+if too_long "${TMPDIR:-}"; then export TMPDIR=/tmp; fi
+if too_long "${RAY_TMPDIR:-}"; then unset RAY_TMPDIR; fi
 
 if [ "$role" = --head ]; then
     # A head requests the cloud metadata addresses unless its home holds this file.

@@ -12,6 +12,7 @@
 #SBATCH --time=24:00:00
 #SBATCH --signal=B:TERM@300
 #SBATCH --no-kill
+#SBATCH --open-mode=append
 set -euo pipefail
 
 manifest=${1:?give a manifest}

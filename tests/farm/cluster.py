@@ -7,7 +7,7 @@ import sys
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from tests.farm.processes import alive, family, send, title, wait_for
+from tests.farm.processes import alive, family, freeze_task, send, wait_for
 from vinbatch.farm.ray.local import client_environment, start_node
 from vinbatch.job.system import temporary_environment
 
@@ -67,12 +67,8 @@ class Cluster:
     def freeze(self, kind):
         """Stop a worker in the middle of a task of this kind, if any is. Return its node and process."""
         for node in (self.head, *self.nodes):
-            for process in family(node.process.pid):
-                if title(process) == f"ray::vinbatch {kind}":
-                    send(process, signal.SIGSTOP)
-                    if title(process) == f"ray::vinbatch {kind}":
-                        return node, process
-                    send(process, signal.SIGCONT)
+            if process := freeze_task(family(node.process.pid), kind):
+                return node, process
         return None
 
     def start_run(self, manifest, *flags):

@@ -1,6 +1,7 @@
 """Watching the processes that a test has started."""
 
 import ipaddress
+import signal
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -36,6 +37,17 @@ def title(process):
 
 def send(process, number):
     _ask(lambda: process.send_signal(number))
+
+
+def freeze_task(processes, kind):
+    """Stop one of these that is a worker in the middle of a task of this kind, and return it."""
+    for process in processes:
+        if title(process) == f"ray::vinbatch {kind}":
+            send(process, signal.SIGSTOP)
+            if title(process) == f"ray::vinbatch {kind}":
+                return process
+            send(process, signal.SIGCONT)
+    return None
 
 
 def listeners(processes):
