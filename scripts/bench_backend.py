@@ -7,7 +7,9 @@ backend, and on the GPU backend. Without a GPU the device is emulated, and these
 
 host_share   the host's processor time outside the codecs and outside the emulated device, over the CPU
              backend's processor time outside the codecs. The emulator cannot time CuPy itself, so
-             10 microseconds are added for every launch.
+             10 microseconds are added for every launch. The host is timed in a second run, in which the
+             device computes nothing and gives the first run's results back, because emulating it on the
+             same core empties the host's caches. `host_share_beside_emulator` is timed without that.
 uploads, downloads, bytes   transfers each way, and their size together.
 launches     our kernels, counted exactly, and CuPy's own functions, estimated: one for each elementwise
              operation, reduction, copy or fill, and a few for those that sort, scan or join arrays.
@@ -121,19 +123,31 @@ def emulate(clip: Path, frames: int, options: dict[str, Any]) -> dict[str, float
     """
     on_cpu = host = math.inf
     with emulated_gpu() as (backend, device):
-        device.order = "forward"
+
+        def host_seconds() -> float:
+            device.counters = type(device.counters)()
+            seconds = run_job(clip, options, backend, one_thread=True).processor
+            return seconds - device.counters.device_seconds + device.counters.launches * LAUNCH_SECONDS
+
+        device.order, device.recording = "forward", []
+        host_seconds()
+        answers, device.recording = device.recording, None
         for _ in range(RUNS):
             on_cpu = min(on_cpu, run_job(clip, options, CPU, one_thread=True).processor)
-            counted = device.counters = type(device.counters)()
-            seconds = run_job(clip, options, backend, one_thread=True).processor
-            host = min(host, seconds - counted.device_seconds + counted.launches * LAUNCH_SECONDS)
+            device.replaying = iter(answers)
+            host = min(host, host_seconds())
+        device.replaying = None
+        beside_emulator, counted = host_seconds(), device.counters
     totals = {
         **{"uploads": counted.uploads, "downloads": counted.downloads, "launches": counted.launches},
         **{"bytes": counted.bytes_uploaded + counted.bytes_downloaded},
         **{"host_ms": 1000 * host, "cpu_backend_ms": 1000 * on_cpu},
     }
     figures = {"host_share": host / on_cpu} | {name: total / frames for name, total in totals.items()}
-    return figures | {"device_megabytes": device.peak_bytes / 2**20}
+    return figures | {
+        "host_share_beside_emulator": beside_emulator / on_cpu,
+        "device_megabytes": device.peak_bytes / 2**20,
+    }
 
 
 def measure_on_card(clip: Path, frames: int, options: dict[str, Any]) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """The state of the emulated card: its memory, its counters and the faults a test asks of it."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 NAME = "Emulated GPU"
@@ -31,6 +32,19 @@ class Device:
     peak_bytes: int = 0
     fail_after: float = field(default_factory=lambda: float(os.environ.get(FAIL_AFTER, "inf")))
     counters: Counters = field(default_factory=Counters)
+    # While a list, it collects what the host learns from the device: each download, and each result's shape.
+    recording: list | None = None
+    # An iterator over such a list. The card then computes nothing, so that the host can be timed alone.
+    replaying: Iterator | None = None
+
+    def answer(self, compute):
+        """Return `compute()`, or what it returned when the run was recorded."""
+        if self.replaying:
+            return next(self.replaying)
+        result = compute()
+        if self.recording is not None:
+            self.recording.append(result)
+        return result
 
     @property
     def failed(self):

@@ -200,30 +200,45 @@ def correct(system: System, coarse: System) -> None:
         _correct_pixel(_grid_of(system, index), _grid_of(coarse, index), y, x)
 
 
-def solve(backend: Backend, system: System, *, cycles: int = 2, warm: bool = False) -> None:
-    """Improve `system.values` in place. Each V-cycle cuts the error to about a fifth.
+class Solver:
+    """Solves one system as often as its arrays are rewritten, without allocating again.
 
-    `warm` says that the values are already close, and not just zero. The result does not depend on which
-    grids the backend solves in one block.
+    The result does not depend on which grids the backend solves in one block.
     """
-    count, channels, *shape = system.rhs.shape
-    shapes = [tuple(shape)]
-    while max(shapes[-1]) > _COARSEST_SIDE:
-        shapes.append(tuple((side + 1) // 2 for side in shapes[-1]))
-    if shape[0] * shape[1] <= backend.block_pixels:
+
+    def __init__(self, backend: Backend, system: System) -> None:
+        self._backend, self.system = backend, system
+        count, channels, *shape = system.rhs.shape
+        shapes = [tuple(shape)]
+        while max(shapes[-1]) > _COARSEST_SIDE:
+            shapes.append(tuple((side + 1) // 2 for side in shapes[-1]))
+        self._lower: Solver | None = None
+        if shape[0] * shape[1] > backend.block_pixels:
+            self._lower = Solver(backend, new_system(backend, count, channels, shapes[1]))
+            return
         room = sum(height for height, _ in shapes[1:]), (shape[1] + 1) // 2
         listed = sum((height * width + 1) // 2 for height, width in shapes)
-        lists = _Lists(
-            backend.empty((count, 2, listed), np.int32), backend.empty((count, len(shapes) + 1, 2), np.int32)
+        pixels, starts = (
+            backend.empty(size, np.int32) for size in ((count, 2, listed), (count, len(shapes) + 1, 2))
         )
-        backend[solve_in_blocks](system, new_system(backend, count, channels, room), lists, cycles, warm)
-        return
-    coarse = new_system(backend, count, channels, shapes[1])
-    for cycle in range(cycles):
-        for half in range(2 * _SWEEPS_BEFORE * (warm or cycle > 0)):
-            backend[relax](system, half)
-        backend[restrict](system, coarse)
-        solve(backend, coarse, cycles=1, warm=warm or cycle > 0)
-        backend[correct](system, coarse)
-        for half in range(2 * _SWEEPS_AFTER):
-            backend[relax](system, half)
+        self._scratch = new_system(backend, count, channels, room), _Lists(pixels, starts)
+
+    def run(self, cycles: int, *, warm: bool) -> None:
+        """Improve the values in place. `warm` says that they are already close, and not just zero."""
+        backend, system, lower = self._backend, self.system, self._lower
+        if lower is None:
+            backend[solve_in_blocks](system, *self._scratch, cycles, warm)
+            return
+        for cycle in range(cycles):
+            for half in range(2 * _SWEEPS_BEFORE * (warm or cycle > 0)):
+                backend[relax](system, half)
+            backend[restrict](system, lower.system)
+            lower.run(1, warm=warm or cycle > 0)
+            backend[correct](system, lower.system)
+            for half in range(2 * _SWEEPS_AFTER):
+                backend[relax](system, half)
+
+
+def solve(backend: Backend, system: System, *, cycles: int = 2) -> None:
+    """Solve a system whose values are zero, in place. Each V-cycle cuts the error to about a fifth."""
+    Solver(backend, system).run(cycles, warm=False)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vinbatch.imaging.multigrid import MIN_DATA_WEIGHT, System, new_system, solve
+from vinbatch.imaging.multigrid import MIN_DATA_WEIGHT, Solver, System, new_system
 from vinbatch.imaging.regions import downscale_rect
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.image.filters import sample_plane
@@ -322,10 +322,12 @@ def complete_flow(backend: Backend, matches: Matches, cells: DeviceArray, zones:
         backend.empty((2 * count, _HYPOTHESES, 7), np.float32),
     )
     backend[fit_affine](matches, cells, zones, foreground, False, scratch, affine[0])
+    solver, dominant = Solver(backend, system), affine[0]
     for number in range(_LOCAL_ROUNDS):
-        part = system if number < _BEND_ROUNDS else System(*(array[:2] for array in system))
-        backend[weigh_matches](matches, cells, affine[0], number == 0, part)
-        solve(backend, part, cycles=1, warm=number > 0)
+        if count and number == _BEND_ROUNDS:
+            solver = Solver(backend, System(*(array[:2] for array in system)))
+        backend[weigh_matches](matches, cells, dominant, number == 0, solver.system)
+        solver.run(1, warm=number > 0)
     if count:
         backend[find_foreground](matches, cells, layers)
         backend[fit_affine](matches, cells, zones, foreground, True, scratch, affine[1])

@@ -18,8 +18,11 @@ def compute(function, *operands, launches=1, **options):
     """Run a NumPy function as if on the device. Even a single number stays there, as a 0-d array."""
     with on_device(), np.errstate(all="ignore"):
         launch(launches)
-        result = function(*map(unwrap, operands), **options)
-        return _view(adopt(np.array(result, order="C")))
+        if CARD.replaying:
+            return _view(adopt(np.empty(*CARD.answer(None))))
+        result = np.array(function(*map(unwrap, operands), **options), order="C")
+        CARD.answer(lambda: (result.shape, result.dtype))
+        return _view(adopt(result))
 
 
 class ufunc:
@@ -112,7 +115,8 @@ class ndarray:
         parts, _ = _index(index)
         with on_device():
             launch()
-            self._memory[parts] = unwrap(value)
+            if not CARD.replaying:
+                self._memory[parts] = unwrap(value)
 
     def __bool__(self):
         return bool(self.item())
@@ -130,12 +134,14 @@ class ndarray:
         wait()
         CARD.counters.downloads += 1
         CARD.counters.bytes_downloaded += self.nbytes
+        with on_device():
+            values = CARD.answer(self._memory.copy)
         if out is None:
-            return self._memory.copy()
+            return values.copy()
         if (out.shape, out.dtype) != (self.shape, self.dtype):
             raise TypeError("`out` has another shape or type")
         with on_device():
-            out[...] = self._memory
+            out[...] = values
         return out
 
     def set(self, arr, stream=None):
@@ -147,7 +153,8 @@ class ndarray:
         CARD.counters.uploads += 1
         CARD.counters.bytes_uploaded += arr.nbytes
         with on_device():
-            self._memory[...] = arr
+            if not CARD.replaying:
+                self._memory[...] = arr
 
     def reshape(self, *shape):
         reshaped = self._memory.reshape(*shape)

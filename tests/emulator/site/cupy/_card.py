@@ -71,7 +71,8 @@ def allocate(shape, dtype):
     check()
     with on_device():
         memory = adopt(np.empty(shape, dtype))
-        memory.reshape(-1).view(np.uint8).fill(0xA5)
+        if not CARD.replaying:
+            memory.reshape(-1).view(np.uint8).fill(0xA5)
     return memory
 
 

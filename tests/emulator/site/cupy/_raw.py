@@ -48,6 +48,9 @@ class RawKernel:
         self._parameters = list(zip(signature[:half], map(np.dtype, signature[half:]), strict=True))
 
     def __call__(self, grid, block, args, *, shared_mem=0):
+        if CARD.replaying:
+            CARD.counters.launches += 1
+            return
         with on_device():
             self._run(grid, block, args, shared_mem)
 
