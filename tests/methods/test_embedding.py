@@ -17,8 +17,8 @@ from vinbatch.methods.embedding.foreground import (
     best_weights,
     lle_weights,
     nmf_weights,
-    patch_distance_matrix,
 )
+from vinbatch.methods.embedding.metrics import patch_distance_matrix
 
 
 @pytest.fixture(scope="module")
@@ -100,3 +100,48 @@ def test_only_ssim_prefers_structure_to_level(metric, nearest):
     target = np.float32([[0.45, 0.55] * 8])
     flat_and_lighter = np.stack([np.full_like(target, 0.5), target + 0.1], axis=1)
     assert patch_distance_matrix(target, target > 0, flat_and_lighter, metric).argmin() == nearest
+
+
+@pytest.mark.parametrize(
+    ("metric", "zero_for"),
+    [
+        ("ssd", []),
+        ("bhattacharyya", []),
+        ("bh1", ["turned"]),
+        ("kl", ["turned"]),
+        ("nmi", ["lighter", "inverted"]),
+        ("dot", ["lighter", "inverted"]),
+    ],
+)
+def test_each_metric_is_blind_to_its_own_kind_of_change(metric, zero_for):
+    target = (np.arange(9) // 2 + 3.5)[None].repeat(9, axis=0).astype(np.float32) / 16
+    changes = {"same": target, "turned": target.T, "lighter": target + 0.25, "inverted": 1 - target}
+    neighbours = np.stack(list(changes.values())).reshape(1, 4, -1)
+    [found] = patch_distance_matrix(target.reshape(1, -1), np.ones((1, 81), bool), neighbours, metric)
+    assert [name for name, distance in zip(changes, found, strict=True) if distance < 2e-5] == [
+        "same",
+        *zero_for,
+    ]
+
+
+@pytest.mark.parametrize("metric", ["bh1", "nmi", "kl", "dot"])
+def test_the_other_metrics_conceal_lost_blocks_too(lost_blocks, metric):
+    assert concealed(lost_blocks, metric=metric) > copied_along_motion(lost_blocks)
+
+
+def test_a_background_patch_comes_whole_from_the_frame_that_shows_most_of_it():
+    frames = pan(5, 48, 64, speed=0)
+    clean, holes = frames[2].copy(), np.zeros((5, 48, 64), bool)
+    holes[2, 18:30, 24:40] = holes[[1, 3], 18:30, 24:32] = True
+    frames[[1, 3], 20:28, 34:38] = 0  # the nearest frames show only a part, and differ there
+    result = run_method(Embedding(threshold=5), frames, holes, wanted=range(2, 3))
+    assert np.abs(result[0] - clean).max() < 2 / 255
+
+
+def test_the_second_step_can_copy_the_pixels_of_the_matches():
+    """Stripes of two colours, which the small picture shows as one mixed colour."""
+    clean = np.float32([0.2, 0.8])[np.arange(80) % 2, None] * np.ones((2, 64, 1, 3), np.float32)
+    holes = box((2, 64, 80), 24, 32, 16, 16) & np.array([True, False])[:, None, None]
+    clean[1] = 0.4
+    result = run_method(Embedding(downscale=2, second_step="copy"), clean, holes)[0][holes[0]]
+    assert np.abs(np.abs(result - 0.5) - 0.3).max() < 0.01

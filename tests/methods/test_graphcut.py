@@ -1,18 +1,24 @@
 """Graph cuts over registered frames, and the clean plate that they make with `--detect moving`."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pytest
 
-from tests.methods.clips import RGB, box, pan, picture_of, run_method
+from tests.methods.clips import RGB, box, pan, picture_of, run_method, texture
 from tests.methods.scores import psnr
+from vinbatch.job.geometry import Rect
 from vinbatch.job.timer import StageTimer
+from vinbatch.masks.detect.base import DetectorInput, DetectorSettings
 from vinbatch.masks.detect.moving import Moving
 from vinbatch.media.window import FrameWindow
 from vinbatch.methods.graphcut import GraphCut
 from vinbatch.methods.graphcut.expansion import GridGraph, minimise_labels, minimum_cut
+from vinbatch.methods.graphcut.offsets import dominant_offsets, fill_by_offsets
 from vinbatch.motion.dense import PairFlows
+from vinbatch.motion.proxy import make_proxy
+from vinbatch.motion.registration import FrameRegions, RegionRegistration
 
 LATTICE = GridGraph(~box((3, 4), 1, 1, 1, 1))
 CHOICES = np.array(list(product([False, True], repeat=11)))
@@ -67,8 +73,8 @@ def test_what_passes_in_a_few_frames_is_not_copied():
 def moving(frames):
     shot = range(len(frames))
     pictures = FrameWindow((picture_of(frame, RGB) for frame in frames), shot)
-    detector = Moving(pictures, PairFlows(pictures, StageTimer()), shot, 0.5)
-    return np.stack([detector.find(frame) for frame in shot])
+    detector = Moving(DetectorInput(pictures, PairFlows(pictures, StageTimer()), shot), DetectorSettings())
+    return np.stack([detector.find(frame).mask for frame in shot])
 
 
 @pytest.mark.parametrize("speed", [0, 2])
@@ -87,3 +93,30 @@ def test_a_pan_with_grain_and_flicker_holds_nothing_that_moves():
     frames = pan(8, 72, 100, speed=3) * rng.uniform(0.8, 1.1, (8, 1, 1, 1))
     assert not moving(frames + rng.normal(0, 0.015, frames.shape)).any()
     assert not moving(frames[:1]).any()
+
+
+def test_the_guide_continues_a_pattern_by_its_most_common_offsets():
+    clean, hole = 255 * np.tile(texture(12, 14, grain=1), (6, 6, 1)), box((72, 84), 24, 28, 24, 30)
+    offsets = dominant_offsets(clean, ~hole)
+    assert len(offsets) and not (offsets[:6] % (14, 12)).any()
+    assert np.abs(fill_by_offsets(clean * ~hole[..., None], hole) - clean).max() < 1
+
+
+def test_the_guide_chooses_between_frames_that_show_different_things():
+    clean = np.tile(texture(12, 14, grain=1), (3, 6, 6, 1))
+    frames, holes = clean.copy(), np.zeros((3, 72, 84), bool)
+    holes[1, 24:48, 28:58] = True
+    frames[0, 28:44, 32:54] = clean.mean()  # a smooth guide would prefer this
+    result = run_method(GraphCut(), frames, holes, wanted=range(1, 2))
+    assert psnr(result, clean[1:2], holes[1:2]) > 40
+
+
+def test_planes_are_told_apart_in_the_source_frames():
+    """The target frame is grey, so only the source frames show that there are two regions."""
+    far, near = pan(9, 60, 160, speed=2, seed=1), pan(9, 60, 160, speed=5, seed=2)
+    clean = np.concatenate([far * (0.4, 0.7, 1.2), near * (1.0, 0.55, 0.3)], axis=1).astype(np.float32)
+    proxies = [make_proxy(picture_of(canvas, RGB), None, 500_000) for canvas in clean[4:7:2]]
+    target = replace(proxies[0], rgb=np.dstack([proxies[0].grey] * 3))
+    registration = RegionRegistration(target, Rect(0, 0, 160, 120))
+    [found] = registration.register_frames([(2, proxies[1], FrameRegions(proxies[1], 2))])
+    assert sorted(round(each.matrix[0, 2]) for each in found) == [-10, -4]

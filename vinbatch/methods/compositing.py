@@ -17,7 +17,7 @@ from vinbatch.methods.base import Clip, Fill, Repair
 from vinbatch.methods.patches import search_areas
 from vinbatch.methods.spatial import fill_spatially
 from vinbatch.motion.proxy import Proxy, make_proxy
-from vinbatch.motion.registration import RegionHomography, RegionRegistration
+from vinbatch.motion.registration import FrameRegions, RegionHomography, RegionRegistration
 
 _CROP_MARGIN = 56  # pixels around a hole, at SD size, that are registered and copied from
 _PATCH_RADIUS = 4  # of the spatial fill, in pixels at SD size
@@ -94,13 +94,20 @@ def pick_source_frames(clip: Clip, frame: int, count: int, reach: int) -> list[l
 
 
 def register_sources(
-    planes: RegionRegistration, proxies: FrameCache[Proxy], frame: int, others: Sequence[int]
+    planes: RegionRegistration,
+    proxies: FrameCache[Proxy],
+    frame: int,
+    others: Sequence[int],
+    regions: FrameCache[FrameRegions] | None = None,
 ) -> Iterator[tuple[int, list[RegionHomography]]]:
     """Yield each frame of `others` that can be registered to `frame`, with its homographies.
 
-    `others` lie on one side of `frame`, nearest first.
+    `others` lie on one side of `frame`, nearest first. Without `regions`, each gets one homography.
     """
-    found = planes.register_frames((abs(other - frame), proxies[other]) for other in others)
+    found = planes.register_frames(
+        (abs(other - frame), proxies[other], regions[other] if regions else FrameRegions(proxies[other], 1))
+        for other in others
+    )
     return ((other, planes) for other, planes in zip(others, found, strict=True) if planes)
 
 

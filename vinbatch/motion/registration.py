@@ -10,6 +10,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from vinbatch.imaging.regions import bounding_rect, image_rect
 from vinbatch.imaging.resize import downscale_matrix
 from vinbatch.imaging.warping import is_inside, sample_points, transform_points, translation_matrix
 from vinbatch.job.geometry import Rect
@@ -27,6 +28,7 @@ _MIN_MOTION = 0.12  # pixels; less motion than this is tracking noise
 _MIN_AFFINE_MATCHES = 6  # matches needed for an affine fit
 _MIN_PERSPECTIVE_MATCHES = 24  # matches needed for a full homography
 _MAX_ZOOM = 2.0  # a homography that scales more than this is rejected
+_REGION_MARGIN = 56  # proxy pixels around a frame's holes whose colours decide its regions
 _THUMBNAIL_PIXELS = 2000  # area at which colour modes are found
 _MIN_REGION_SHARE = 0.12  # share of the pixels that a colour mode needs to be a region
 _MIN_INLIER_SHARE = 0.2  # a region with a smaller share of inliers is left unregistered
@@ -101,50 +103,69 @@ class RegionHomography(NamedTuple):
     regions: list[int]
 
 
-class RegionRegistration:
-    """Splits `rect` of a target frame into regions by colour, and registers each to other frames."""
+class FrameRegions:
+    """A source frame, divided into up to `most` regions by the colours around its holes."""
 
-    def __init__(self, target: Proxy, rect: Rect, most_regions: int) -> None:
+    def __init__(self, proxy: Proxy, most: int) -> None:
+        self._proxy, self._modes = proxy, np.zeros((1, 3), np.float32)
+        if most > 1:
+            whole = image_rect(proxy.hole)
+            near = (
+                bounding_rect(proxy.hole).padded(_REGION_MARGIN) & whole if proxy.hole.any() else whole
+            ).slices
+            self._modes = _find_colour_modes(proxy.rgb[near], proxy.hole[near], most)
+
+    def __len__(self) -> int:
+        return len(self._modes)
+
+    def of_colours(self, colours: np.ndarray) -> np.ndarray:
+        """Return the index of the region whose colour is nearest to each of (N, 3) RGB colours."""
+        return _nearest_mode(colours, self._modes)
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """Return the index of the region at each of (N, 2) points x, y of the proxy."""
+        if len(self) == 1:
+            return np.zeros(len(points), int)
+        around = points[:, None] + np.array([(x, y) for x in (-2, 0, 2) for y in (-2, 0, 2)], np.float32)
+        return self.of_colours(sample_points(self._proxy.rgb, around).mean(axis=1))
+
+
+class RegionRegistration:
+    """Registers `rect` of a target frame to source frames, with a homography for each of their regions."""
+
+    def __init__(self, target: Proxy, rect: Rect) -> None:
         factor = target.factor
         left, top = rect.left // factor, rect.top // factor
         self._rect = Rect(left, top, -(-rect.right // factor), -(-rect.bottom // factor))
         self._to_crop = translation_matrix(-left, -top) @ downscale_matrix(factor)
         self._grey = np.ascontiguousarray(target.grey[self._rect.slices])
         self._corners = _detect_corners(self._grey, target.hole_distance[self._rect.slices])
-        rgb = target.rgb[self._rect.slices]
-        self._modes, self._regions = np.zeros((1, 3), np.float32), np.zeros(len(self._corners), int)
-        if most_regions > 1 and len(self._corners) >= _MIN_PERSPECTIVE_MATCHES:
-            self._modes = _find_colour_modes(rgb, target.hole[self._rect.slices], most_regions)
-            self._regions = self.region_of(sample_points(cv2.blur(rgb, (7, 7)), self._corners))
 
-    @property
-    def region_count(self) -> int:
-        """The number of colour regions."""
-        return len(self._modes)
-
-    def region_of(self, colours: np.ndarray) -> np.ndarray:
-        """Return the index of the region whose colour is nearest to each of (N, 3) RGB colours."""
-        return _nearest_mode(colours, self._modes)
-
-    def register_frames(self, sources: Iterable[tuple[int, Proxy]]) -> Iterator[list[RegionHomography]]:
+    def register_frames(
+        self, sources: Iterable[tuple[int, Proxy, FrameRegions]]
+    ) -> Iterator[list[RegionHomography]]:
         """Yield the homographies from the target to each source frame, dominant one first; [] if lost.
 
-        `sources` are pairs of a distance in frames and a proxy. They lie on one side of the target,
-        nearest first. A target with no corners is assumed to stand still.
+        `sources` each have a distance in frames, a proxy and its regions. They lie on one side of the
+        target, nearest first. A target with no corners is assumed to stand still.
         """
         reached, velocity, previous = self._corners, np.zeros_like(self._corners), 0
-        for distance, source in sources:
+        for distance, source, parts in sources:
             if len(self._corners) < _MIN_AFFINE_MATCHES:
-                yield [RegionHomography(np.eye(3), list(range(self.region_count)))]
+                yield [RegionHomography(np.eye(3), list(range(len(parts))))]
                 continue
             expected = reached + velocity * (distance - previous)
-            homographies = self._fit_regions(*self._track_corners(source, expected, 2 if previous else 3))
+            tracked, found = self._track_corners(source, expected, 2 if previous else 3)
+            labels = parts.at(
+                np.where(found[:, None], tracked, expected) + np.array(self._rect[:2], np.float32)
+            )
+            homographies = self._fit_regions(tracked, found, labels, len(parts))
             if not homographies:
                 yield []
                 continue
             ends = expected
             for matrix, regions in homographies:
-                own = np.isin(self._regions, regions)
+                own = np.isin(labels, regions)
                 ends[own] = transform_points(self._corners, matrix)[own]
             reached, velocity, previous = ends, (ends - reached) / (distance - previous), distance
             to_frame = np.linalg.inv(self._to_crop)
@@ -183,7 +204,9 @@ class RegionRegistration:
         )
         return transform_points(found, guess), clear & (status.ravel() > 0)
 
-    def _fit_regions(self, ends: np.ndarray, found: np.ndarray) -> list[RegionHomography]:
+    def _fit_regions(
+        self, ends: np.ndarray, found: np.ndarray, labels: np.ndarray, count: int
+    ) -> list[RegionHomography]:
         """Fit the dominant homography to the tracked corners and one for each region that moves otherwise."""
         dominant = self._fit_homography(self._corners[found], ends[found])
         if dominant is None:
@@ -192,8 +215,8 @@ class RegionRegistration:
             [RegionHomography(dominant, [])],
             _find_inliers(dominant, self._corners, ends),
         )
-        for region in range(self.region_count):
-            own = found & (self._regions == region)
+        for region in range(count):
+            own = found & (labels == region)
             needed = _OWN_HOMOGRAPHY_GAIN * explained[own].sum() + _MIN_AFFINE_MATCHES + 2
             matrix = self._fit_homography(self._corners[own], ends[own]) if own.sum() >= needed else None
             if matrix is not None and _find_inliers(matrix, self._corners, ends)[own].sum() >= needed:

@@ -165,20 +165,24 @@ class TemporalWindow:
         return views, shown, available
 
     def sample_background(
-        self, points: np.ndarray, threshold: float
+        self, grid: np.ndarray, wanted: np.ndarray, hole: np.ndarray, threshold: float, radius: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Read (N, 2) points from the nearest frames where they are visible and still.
+        """Read the `wanted` pixels of an (H, W, 2) grid patch by patch, from frames that show them at rest.
 
-        Return the values, which of them were found so, and which were found so or in the previous repair.
+        Return their values, which of them were found so, and which were found so or in the previous repair.
         """
-        values = np.zeros((len(points), self.clip.layout.channels), np.float32)
-        found = np.zeros(len(points), bool)
+        points, samples, usable = grid[wanted], [], []
         for other in self._frames_by_distance():
-            if not len(missing := np.flatnonzero(~found)):
+            read, shown = SourceFrame.of(self.clip, other).sample(points)
+            if shown.any():
+                shown[shown] = ~is_moving(self.velocity(other, points[shown]), threshold)
+            samples.append(read)
+            usable.append(np.zeros_like(wanted))
+            usable[-1][wanted] = shown
+            if shown.all() or (len(usable) >= 2 * _SEARCHED and np.any(usable, axis=0)[wanted].all()):
                 break
-            values[missing], found[missing] = SourceFrame.of(self.clip, other).sample(points[missing])
-            if len(shown := missing[found[missing]]):
-                found[shown] = ~is_moving(self.velocity(other, points[shown]), threshold)
+        sources = choose_background_frames(np.array(usable), hole, radius)[wanted]
+        values, found = np.array(samples)[sources, np.arange(len(points))], sources >= 0
         available = found.copy()
         if self.past and self.past.hole is not None:
             columns, rows = points.astype(int).T
@@ -200,6 +204,34 @@ class TemporalWindow:
                 other - direction, direction, reached[direction]
             )
             yield other, reached[direction]
+
+
+def choose_background_frames(usable: np.ndarray, hole: np.ndarray, radius: int) -> np.ndarray:
+    """Return for each pixel the frame to copy it from, or -1 (Ebdelli 2014, algorithm 2).
+
+    `usable` is (frames, H, W) bool, nearest frame first. The patch with the highest confidence times share
+    of frames that show it goes first, and is copied from the frame that shows most of it.
+    """
+    side, sources = (2 * radius + 1,) * 2, np.full(hole.shape, -1)
+    confidence, pending = (~hole).astype(np.float32), np.asarray(usable.any(axis=0))
+
+    def patch_means(image: np.ndarray) -> np.ndarray:
+        return cv2.blur(image.astype(np.float32), side, borderType=cv2.BORDER_CONSTANT)[::radius, ::radius]
+
+    shown = patch_means(usable.mean(axis=0))
+    while pending.any():
+        # All patches near the highest priority are filled in one round, in order.
+        priority = (patch_means(confidence) + 1e-3) * shown * (patch_means(pending) > 0.5 / side[0] ** 2)
+        order = np.argsort(-priority, axis=None, kind="stable")[
+            : np.count_nonzero(priority >= priority.max() / 2)
+        ]
+        for y, x in radius * np.column_stack(np.unravel_index(order, priority.shape)):
+            patch = np.s_[max(y - radius, 0) : y + radius + 1, max(x - radius, 0) : x + radius + 1]
+            offered = usable[:, *patch] & pending[patch]
+            best = offered.sum(axis=(1, 2)).argmax()
+            sources[patch][offered[best]], pending[patch][offered[best]] = best, False
+            confidence[patch][offered[best] & hole[patch]] = confidence[patch].mean()
+    return sources
 
 
 def _strain(flow: np.ndarray) -> np.ndarray:

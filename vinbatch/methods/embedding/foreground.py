@@ -1,11 +1,10 @@
-"""Estimating patches from their nearest neighbours (Ebdelli 2014, sections 3.1.1, 3.2 and 4.1).
+"""Estimating patches from their nearest neighbours (Ebdelli 2014, sections 3.1.1 and 3.2).
 
 Target patches are (N, D), with an (N, D) mask of their `known` samples, the template. Neighbours are (N,
 K, D).
 """
 
 from dataclasses import dataclass
-from typing import Literal
 
 import cv2
 import numpy as np
@@ -14,12 +13,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from vinbatch.kernels.reference.patches import KNOWN, MISSING, SOURCE, Scene, patch_distances
 from vinbatch.methods.base import Clip
 from vinbatch.methods.embedding.compensation import CompensatedView, is_moving
+from vinbatch.methods.embedding.metrics import Metric, patch_distance_matrix
 from vinbatch.methods.patches import pad_zeros
 
-Metric = Literal["ssd", "bhattacharyya", "ssim"]
-
-_BINS = 16  # of the histograms for the Bhattacharyya distance
-_SSIM_CONSTANTS = 0.01**2, 0.03**2
 _RIDGE = 0.03  # keeps LLE from fitting the template's noise with large weights of both signs
 _NMF_UPDATES = 40  # iterations
 _TINY = 1e-12
@@ -28,20 +24,6 @@ _VELOCITY_GAIN = 4  # 8-bit levels that stand for a speed of one pixel a frame
 _WEIGHTS = np.array([[0, 0, 4, 4, 4], [0, 1, 1, 1, 1]], np.int32)  # colour and motion, by pixel state
 _BATCH = 128  # patches estimated at once, which bounds memory
 _DISTANCE_FLOOR = 1e-6  # patch distances below this count as equal
-
-
-def patch_distance_matrix(
-    targets: np.ndarray, known: np.ndarray, neighbours: np.ndarray, metric: Metric
-) -> np.ndarray:
-    """Return the (N, K) distances from each target patch's known samples to its K neighbours."""
-    shares = (known / np.maximum(known.sum(axis=1, keepdims=True), 1)).astype(np.float32)
-    if metric == "ssim":
-        return 1 - _ssim(targets[:, None], neighbours, shares)
-    squares = _weighted_mean(np.square(neighbours - targets[:, None]), shares)
-    if metric == "ssd":
-        return squares
-    overlap = np.sqrt(_histograms(targets[:, None], shares) * _histograms(neighbours, shares)).sum(axis=2)
-    return np.asarray(squares * (1 + np.sqrt(np.maximum(1 - overlap, 0))))  # equation 4.2
 
 
 def best_weights(
@@ -80,32 +62,6 @@ def nmf_weights(gram: np.ndarray, products: np.ndarray, start: np.ndarray) -> np
     for _ in range(_NMF_UPDATES):
         weights = weights * products / ((gram @ weights[..., None])[..., 0] + _TINY)
     return weights
-
-
-def _weighted_mean(samples: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Return the (N, K) means of (N, K, D) samples, weighted by (N, D) shares that add up to 1."""
-    return np.asarray((samples @ shares[..., None])[..., 0])
-
-
-def _ssim(first: np.ndarray, second: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Return the (N, K) structural similarity between patches, with their samples weighted by `shares`."""
-    one, two = _weighted_mean(first, shares), _weighted_mean(second, shares)
-    first, second = first - one[..., None], second - two[..., None]
-    low, high = _SSIM_CONSTANTS
-    structure = (2 * _weighted_mean(first * second, shares) + high) / (
-        _weighted_mean(first**2 + second**2, shares) + high
-    )
-    return np.asarray(structure * (2 * one * two + low) / (one**2 + two**2 + low))
-
-
-def _histograms(patches: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Return the (N, K, bins) histograms of (N, K, D) patches, with their samples weighted by `shares`."""
-    count, each, _ = patches.shape
-    bins = (patches * _BINS).clip(0, _BINS - 1).astype(int) + _BINS * np.arange(count * each).reshape(
-        count, each, 1
-    )
-    weights = np.broadcast_to(shares[:, None], patches.shape)
-    return np.bincount(bins.ravel(), weights.ravel(), count * each * _BINS).reshape(count, each, _BINS)
 
 
 @dataclass(frozen=True)
@@ -194,7 +150,9 @@ class ForegroundFiller:
         template = self._extract_patches(self._state, 0, *centres.T) >= KNOWN
         known = np.broadcast_to(template[..., None], targets.shape).reshape(len(centres), -1)
         neighbours = self._extract_patches(self._canvases, *sources).reshape(*sources[0].shape, -1)
-        found = patch_distance_matrix(targets.reshape(known.shape), known, neighbours, settings.metric)
+        found = patch_distance_matrix(
+            targets.reshape(known.shape), known, neighbours, settings.metric, targets.shape[3]
+        )
         order = np.argsort(found, axis=1, kind="stable")[:, : settings.neighbours]
         found, neighbours = found[rows, order], neighbours[rows, order]
         used = found <= settings.alpha * np.maximum(found[:, :1], 0) + _DISTANCE_FLOOR

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import cv2
 import numpy as np
@@ -19,7 +19,8 @@ from vinbatch.media.window import FrameCache
 from vinbatch.methods.base import Clip, Context, Fill, Method, Repair
 from vinbatch.methods.compositing import Composite, SourceFrame, repair_areas, repair_by_compositing
 from vinbatch.methods.embedding.compensation import CompensatedView, MotionVectors, TemporalWindow, is_moving
-from vinbatch.methods.embedding.foreground import EmbeddingSettings, ForegroundFiller, Metric
+from vinbatch.methods.embedding.foreground import EmbeddingSettings, ForegroundFiller
+from vinbatch.methods.embedding.metrics import Metric
 from vinbatch.methods.patches import PatchSize, nearest_sources, pad_zeros, pixel_states, source_centres
 
 _DETAIL_RADIUS = 3  # pixels; the patch radius with which detail is restored
@@ -31,9 +32,12 @@ _TILE = 384  # a crop is filled in tiles no larger than this, which bounds memor
 
 
 def _repair_downscaled(
-    clip: Clip, factor: int, reach: int, repair: Callable[[Clip], Iterator[Repair]]
+    clip: Clip, factor: int, reach: int, copy: bool, repair: Callable[[Clip], Iterator[Repair]]
 ) -> Iterator[Repair]:
-    """Run `repair` on the clip downscaled by `factor`, then upscale its fills and restore their detail."""
+    """Run `repair` on the clip downscaled by `factor`, then upscale its fills and restore their detail.
+
+    With `copy` the hole takes the pixels of the most similar known patches, and else only their detail.
+    """
     layout = replace(clip.layout, chroma_shift=(0, 0))
 
     def reduce(frame: int) -> SourceFrame:
@@ -57,11 +61,23 @@ def _repair_downscaled(
         for rect in repair_areas(hole):
             composite = Composite(clip, frame, rect)
             blurred = upscale_rect(repaired, factor, rect, cv2.INTER_LANCZOS4)
-            composite.proposal = blurred + _borrow_detail(clip, composite, blurred, factor)
+            if copy:
+                composite.proposal = _copy_matches(clip, composite, blurred)
+            else:
+                composite.proposal = blurred + _borrow_detail(clip, composite, blurred, factor)
             composite.seen[:] = True
             fills.append(Fill(rect, composite.finish()[0]))
         reduced.forget(frame - reach)
         yield Repair(fills, 0 if hole is None else min(int(hole.sum()), low.recovered * factor**2))
+
+
+def _copy_matches(clip: Clip, composite: Composite, blurred: np.ndarray) -> np.ndarray:
+    """Return a crop whose upscaled fill is replaced by the pixels of the most similar known patches."""
+    hole = composite.hole
+    sharp = np.where(hole[..., None], blurred, composite.canvas)
+    if source_centres(~hole, _DETAIL_RADIUS).any():
+        sharp[hole] = sharp[_nearest_pixels(clip, clip.layout.to_lab8(sharp), hole)]
+    return sharp
 
 
 def _borrow_detail(clip: Clip, composite: Composite, blurred: np.ndarray, factor: int) -> np.ndarray:
@@ -123,7 +139,7 @@ def _nearest_pixels(clip: Clip, lab: np.ndarray, hole: np.ndarray) -> tuple[np.n
 class Embedding(Method):
     """Estimates each patch as a combination of its nearest neighbours in nearby frames (Ebdelli 2014)."""
 
-    version: ClassVar[int] = 2
+    version: ClassVar[int] = 3
 
     patch_size: PatchSize = 17
     search: int = Field(2, ge=0, le=16, description="Pixels searched round the motion-compensated place.")
@@ -132,10 +148,15 @@ class Embedding(Method):
     alpha: float = Field(
         10, ge=1, le=100, description="Patches within this many times the least distance count."
     )
-    metric: Metric = Field("ssd", description="How patches are compared: ssd, bhattacharyya or ssim.")
+    metric: Metric = Field(
+        "ssd", description="How patches are compared: ssd, bhattacharyya, bh1, ssim, nmi, kl or dot."
+    )
     threshold: float = Field(0.15, ge=0, le=100, description="Pixels a frame from which something is moving.")
     downscale: int = Field(
         1, ge=1, le=8, description="Fill at this fraction of the size, then restore detail."
+    )
+    second_step: Literal["detail", "copy"] = Field(
+        "detail", description="With downscale: add the detail of similar patches, or copy their pixels."
     )
 
     @property
@@ -146,7 +167,9 @@ class Embedding(Method):
     def repair(self, clip: Clip) -> Iterator[Repair]:
         """Yield each wanted frame's repair, working at low resolution first if `downscale` is set."""
         if self.downscale > 1:
-            return _repair_downscaled(clip, self.downscale, self.reach, self._repair_full_size)
+            return _repair_downscaled(
+                clip, self.downscale, self.reach, self.second_step == "copy", self._repair_full_size
+            )
         return self._repair_full_size(clip)
 
     def _repair_full_size(self, clip: Clip) -> Iterator[Repair]:
@@ -178,7 +201,7 @@ class Embedding(Method):
         )
         if (resting := own & ~dilate(is_moving(target.velocity, self.threshold), self.patch_size // 2)).any():
             proposal[resting], shot[resting], seen[resting] = window.sample_background(
-                points[resting], self.threshold
+                points, resting, hole, self.threshold, self.patch_size // 2
             )
         if (wanted := own & hole & ~seen).any():
             views, shown, available = window.compensate(rect, dilate(hole, self.patch_size // 2))

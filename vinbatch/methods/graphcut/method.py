@@ -25,8 +25,9 @@ from vinbatch.methods.compositing import (
     repair_by_compositing,
 )
 from vinbatch.methods.graphcut.expansion import GridGraph, minimise_labels, vector_lengths
+from vinbatch.methods.graphcut.offsets import fill_by_offsets
 from vinbatch.motion.proxy import Proxy
-from vinbatch.motion.registration import RegionHomography, RegionRegistration
+from vinbatch.motion.registration import FrameRegions, RegionHomography, RegionRegistration
 
 _MAX_CELLS = 4000  # larger holes are labelled in coarser cells
 _RING = 2  # cells around the hole, where a label can be compared with the frame itself
@@ -70,7 +71,7 @@ def _sample_label(
     frame: int,
     source: Proxy,
     homography: RegionHomography,
-    registration: RegionRegistration,
+    regions: FrameRegions,
 ) -> _SourceLabel:
     """Sample a source frame's proxy at the cells through one homography, and return it as a label."""
     places = transform_points(cells.centres, downscale_matrix(source.factor) @ homography.matrix)
@@ -78,8 +79,8 @@ def _sample_label(
     seen = is_inside(places, source.hole.shape)
     seen &= sample_points(source.hole_distance, places) > 2 + cells.size / source.factor / 2
     other_region = np.zeros_like(seen)
-    if len(homography.regions) < registration.region_count:
-        other_region = ~np.isin(registration.region_of(cells.graph.smooth(colours, 2)), homography.regions)
+    if len(homography.regions) < len(regions):
+        other_region = ~np.isin(regions.of_colours(cells.graph.smooth(colours, 2)), homography.regions)
     return _SourceLabel(frame, homography.matrix, colours, seen, other_region)
 
 
@@ -123,7 +124,7 @@ def _disagreement(cells: _LabelGrid, colours: np.ndarray, seen: np.ndarray) -> n
 class GraphCut(Method):
     """Stitches a hole from registered frames, with the seams where they show least (Ebdelli 2014)."""
 
-    version: ClassVar[int] = 2
+    version: ClassVar[int] = 3
 
     reach: int = Field(24, ge=1, le=200, description="How many frames away sources may be.")
     frames: int = Field(8, ge=1, le=30, description="Frames used on each side, spread over the reach.")
@@ -140,18 +141,26 @@ class GraphCut(Method):
     def repair(self, clip: Clip) -> Iterator[Repair]:
         """Yield each wanted frame's repair, copied from registered frames."""
         proxies = cache_proxies(clip)
-        return repair_by_compositing(
-            clip, lambda frame: proxies.forget(frame - self.reach), partial(self._copy_sources, proxies)
-        )
+        regions = FrameCache(lambda frame: FrameRegions(proxies[frame], self.regions))
+
+        def forget(frame: int) -> None:
+            proxies.forget(frame - self.reach)
+            regions.forget(frame - self.reach)
+
+        return repair_by_compositing(clip, forget, partial(self._copy_sources, proxies, regions))
 
     def _copy_sources(
-        self, proxies: FrameCache[Proxy], composite: Composite, past: SourceFrame | None
+        self,
+        proxies: FrameCache[Proxy],
+        regions: FrameCache[FrameRegions],
+        composite: Composite,
+        past: SourceFrame | None,
     ) -> None:
         """Choose a source frame for each hole pixel by graph cuts, and copy the pixels into the composite."""
         clip, frame = composite.clip, composite.frame
         cells = _LabelGrid(composite.rect, composite.hole, proxies[frame].factor)
         with clip.clock.stage("flow", frame):
-            candidates = self._register_labels(clip, proxies, frame, composite.rect, cells)
+            candidates = self._register_labels(clip, proxies, regions, frame, composite.rect, cells)
         if not candidates:
             return
         guide = Composite(clip, frame, composite.rect)
@@ -161,7 +170,11 @@ class GraphCut(Method):
             guide.copy_from(
                 past, step, sample_points(dilate(past.hole, 2).view(np.uint8), places, cv2.INTER_NEAREST) > 0
             )
-        colours = sample_points(clip.layout.to_rgb8(guide.finish()[0]), cells.in_crop).astype(np.float32)
+        inherited = np.where((guide.hole & guide.seen)[..., None], guide.proposal, guide.canvas)
+        first_fill = fill_by_offsets(
+            clip.layout.to_rgb8(inherited).astype(np.float32), guide.hole & ~guide.seen
+        )
+        colours = sample_points(first_fill, cells.in_crop)
         costs, painted = _label_costs(cells, candidates, colours, self.guide, self.alpha)
         labels = minimise_labels(cells.graph, costs, painted, self.alpha / cells.size, self.iterations)
         chosen = labels[cells.nodes_at(composite.points)]
@@ -172,14 +185,20 @@ class GraphCut(Method):
             composite.copy_from(past, step)
 
     def _register_labels(
-        self, clip: Clip, proxies: FrameCache[Proxy], frame: int, rect: Rect, cells: _LabelGrid
+        self,
+        clip: Clip,
+        proxies: FrameCache[Proxy],
+        regions: FrameCache[FrameRegions],
+        frame: int,
+        rect: Rect,
+        cells: _LabelGrid,
     ) -> list[_SourceLabel]:
         """Register nearby frames to `rect` and return a label for each homography that shows part of hole."""
-        registration = RegionRegistration(proxies[frame], rect, self.regions)
+        registration = RegionRegistration(proxies[frame], rect)
         found = [
-            _sample_label(cells, other, proxies[other], homography, registration)
+            _sample_label(cells, other, proxies[other], homography, regions[other])
             for side in pick_source_frames(clip, frame, self.frames, self.reach)
-            for other, own in register_sources(registration, proxies, frame, side)
+            for other, own in register_sources(registration, proxies, frame, side, regions)
             for homography in own
         ]
         return [each for each in found if each.frame == frame - 1 or (each.seen & ~cells.ring).any()]

@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 from pydantic import Field, field_validator
 
-from vinbatch.imaging.regions import dilate, image_rect
+from vinbatch.imaging.regions import bounding_rect, dilate, image_rect, scale_rect
 from vinbatch.imaging.resize import upscale_rect
 from vinbatch.job.geometry import Rect
 from vinbatch.methods.base import Clip, Context, Fill, Method, Repair
@@ -23,6 +23,7 @@ from vinbatch.methods.compositing import (
     register_sources,
     repair_by_compositing,
 )
+from vinbatch.methods.objects.kalman import KalmanBackground
 from vinbatch.methods.objects.templates import (
     TemplatePlacement,
     plan_occlusion,
@@ -36,6 +37,7 @@ from vinbatch.motion.registration import RegionRegistration
 _MATTE_MARGIN = 2  # proxy pixels kept around a template, for its soft edge
 
 _BACKGROUND_FRAMES = 7  # source frames on each side
+_KALMAN_FRAMES = 8  # before a hole, from which its background is filtered
 _MAX_RIM_ERROR = 0.05  # mean error on the hole's rim, as a share of peak, for a frame to be used
 _MIN_TRACK_STEPS = 3  # a track of fewer frames is noise
 _HALO = 2  # proxy pixels around an object that do not count as background
@@ -114,7 +116,7 @@ def _soft_matte(template: ObjectDetection) -> np.ndarray:
 class ObjectBased(Method):
     """Continues objects that repeat their motion, such as walkers, behind a hole (Mahalingam 2010)."""
 
-    version: ClassVar[int] = 2
+    version: ClassVar[int] = 3
 
     reach: int = Field(40, ge=8, le=300, description="Frames each way that give templates and background.")
     window: int = Field(5, ge=3, le=15, description="Consecutive templates that are matched together; odd.")
@@ -136,24 +138,39 @@ class ObjectBased(Method):
         """Yield each wanted frame's repair: the background, with hidden objects drawn over it."""
         tracker = MultiObjectTracker(cache_proxies(clip, BACKGROUND_PROXY_PIXELS), clip.frames.start)
         compositor = _ObjectCompositor(clip, tracker, self.window)
+        background = KalmanBackground(clip.picture(clip.wanted.start))
 
         def prepare(frame: int) -> None:
             stop = min(clip.frames.stop, frame + self.reach + 1)
             with clip.clock.stage("flow", frame):
                 tracker.advance(range(max(clip.frames.start, frame - self.reach), stop), self.reach)
             compositor.plan(range(frame, stop))
+            first = frame if frame > clip.wanted.start else max(clip.frames.start, frame - _KALMAN_FRAMES)
+            for each in range(first, frame + 1):
+                _learn_background(
+                    clip, tracker, background, each, range(each, min(stop, each + _KALMAN_FRAMES + 1))
+                )
 
-        backgrounds = repair_by_compositing(clip, prepare, partial(self._copy_background, tracker))
+        backgrounds = repair_by_compositing(
+            clip, prepare, partial(self._copy_background, tracker, background)
+        )
         for frame, repair in zip(clip.wanted, backgrounds, strict=True):
             yield replace(repair, fills=compositor.draw(frame, repair.fills))
 
     def _copy_background(
-        self, tracker: MultiObjectTracker, composite: Composite, past: SourceFrame | None
+        self,
+        tracker: MultiObjectTracker,
+        background: KalmanBackground,
+        composite: Composite,
+        past: SourceFrame | None,
     ) -> None:
-        """Fill a composite from nearest frames that show the background, then from the previous repair."""
+        """Fill a composite from the filtered background, the nearest frames, then the previous repair."""
         clip, frame = composite.clip, composite.frame
         composite.avoid = _object_mask(tracker, frame, composite.rect)
-        planes = RegionRegistration(tracker.proxies[frame], composite.rect, 1)
+        composite.copy_from(background.estimate(), np.eye(3), tolerance=_MAX_RIM_ERROR)
+        if composite.seen[composite.hole].all():
+            return
+        planes = RegionRegistration(tracker.proxies[frame], composite.rect)
         both = (
             register_sources(planes, tracker.proxies, frame, side)
             for side in pick_source_frames(clip, frame, _BACKGROUND_FRAMES, self.reach)
@@ -168,6 +185,20 @@ class ObjectBased(Method):
                 break
         if past and before is not None:
             composite.copy_from(past, before)
+
+
+def _learn_background(
+    clip: Clip, tracker: MultiObjectTracker, background: KalmanBackground, frame: int, coming: range
+) -> None:
+    """Show the filter a frame, around the holes of the `coming` frames.
+
+    It starts anew if the camera moved.
+    """
+    if frame - 1 in tracker.origins and not tracker.is_still(frame - 1):
+        background.reset()
+    holes = np.any([tracker.proxies[other].hole for other in coming], axis=0)
+    rect = scale_rect(bounding_rect(holes).padded(2 * _HALO), tracker.proxies[frame].factor) & clip.rect
+    background.observe(SourceFrame.of(clip, frame), rect, _object_mask(tracker, frame, rect))
 
 
 def _object_mask(tracker: MultiObjectTracker, frame: int, rect: Rect) -> np.ndarray:

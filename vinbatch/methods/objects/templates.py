@@ -35,43 +35,39 @@ class _TemplateSet:
             np.reshape(each.rect, (2, 2)) + tracker.origins[each.frame] - each.centre for each in detections
         ]
         size = 2 * np.abs(spans).max(axis=(0, 1)) + 2
-        self._factor = int(np.ceil(size.max() / _LONGEST_SIDE))
-        self._size = np.ceil(size / self._factor).astype(int) * self._factor
+        self.factor = int(np.ceil(size.max() / _LONGEST_SIDE))
+        self._size = np.ceil(size / self.factor).astype(int) * self.factor
         self._coarse = np.array(
-            [downscale(self._template_terms(each), self._factor).ravel() for each in detections]
+            [downscale(self._template_terms(each), self.factor).ravel() for each in detections]
         )
 
     def pairwise_costs(self) -> np.ndarray:
         """Return the (N, N) dissimilarity of every template to every other, per pixel of the object."""
-        return np.array([self._search(each, each.centre, 1)[0] for each in self.detections])
+        return np.array([self._search(each, each.centre, 1).min(axis=(0, 1)) for each in self.detections])
 
-    def compare(self, detection: ObjectDetection, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each template's lowest dissimilarity to a detection near `expected` and its centre there."""
-        return self._search(detection, expected, int(self._size.max() // self._factor // 5) + 1)
+    def compare(self, detection: ObjectDetection, expected: np.ndarray) -> np.ndarray:
+        """Return (S, S, N): each template's dissimilarity to a detection at coarse shifts around
+        `expected`.
+        """
+        return self._search(detection, expected, int(self._size.max() // self.factor // 5) + 1)
 
     def refine_centre(self, detection: ObjectDetection, template: int, centre: np.ndarray) -> np.ndarray:
         """Return centre near `centre` at which a template best matches a detection, to subpixel precision."""
-        reach = self._factor + 1
+        reach = self.factor + 1
         observed, _ = self._observation_terms(detection, centre, self._size + 2 * reach)
         costs = cv2.matchTemplate(observed, self._template_terms(self.detections[template]), cv2.TM_CCORR)
         weights = np.exp((costs.min() - costs) / (0.005 * self.area))
         shift = np.tensordot(np.indices(costs.shape), weights / weights.sum())[::-1]
         return np.asarray(centre + shift - reach)
 
-    def _search(
-        self, detection: ObjectDetection, centre: np.ndarray, reach: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Match all templates to a detection within `reach` coarse pixels.
-
-        Return their costs and best centres.
-        """
-        factor = self._factor
+    def _search(self, detection: ObjectDetection, centre: np.ndarray, reach: int) -> np.ndarray:
+        """Return (S, S, N): the cost of each template at every shift of up to `reach` coarse pixels."""
+        factor = self.factor
         observed, area = self._observation_terms(detection, centre, self._size + 2 * reach * factor)
         width, height = self._size // factor
         windows = sliding_window_view(downscale(observed, factor), (height, width, 3))
         costs = (windows.reshape(-1, height * width * 3) @ self._coarse.T * factor**2 + area) / self.area
-        shifts = np.column_stack(np.divmod(costs.argmin(axis=0), 2 * reach + 1))[:, ::-1] - reach
-        return costs.min(axis=0), centre + shifts * factor
+        return np.asarray(costs.reshape(2 * reach + 1, 2 * reach + 1, -1))
 
     def _template_terms(self, detection: ObjectDetection) -> np.ndarray:
         """Return a template's three images in the dissimilarity: its mask times 1, grey and grey squared."""
@@ -93,7 +89,9 @@ class _TemplateSet:
     def _crop_images(
         self, detection: ObjectDetection, centre: np.ndarray, size: np.ndarray
     ) -> list[np.ndarray]:
-        """Return a detection's mask, its frame's grey levels and non-hole mask, in a box around `centre`."""
+        """Return a detection's mask, its frame's grey levels and unhidden pixels, in a box around
+        `centre`.
+        """
         own = self._tracker.proxies[detection.frame]
         corner = centre - self._tracker.origins[detection.frame] - (size - 1) / 2
 
@@ -101,11 +99,13 @@ class _TemplateSet:
             boxed = cv2.warpAffine(image, translation_matrix(*-start)[:2], size.tolist())
             return boxed.astype(np.float32) / 255
 
-        white = np.uint8(255)
+        white, visible = np.uint8(255), own.hole_distance > 1
+        if detection.in_front is not None:
+            visible &= ~detection.in_front
         return [
             cut(detection.mask * white, corner - detection.rect[:2]),
             cut(own.grey, corner),
-            cut((own.hole_distance > 1) * white, corner),
+            cut(visible * white, corner),
         ]
 
 
@@ -145,8 +145,19 @@ def plan_occlusion(
     if mutual[groups[:, 0], groups[:, 1]].mean() > _MAX_POSE_CHANGE:
         return {}
     frames = range(hidden.start - window + 1, hidden.stop + window - 1)
-    costs, centres = _match_frames(templates, track, frames)
-    chosen = _cheapest_path(costs, mutual, groups)
+    expected = predict_path(templates.detections, frames)
+    volumes = {
+        index: templates.compare(track.detections[frame], expected[index])
+        for index, frame in enumerate(frames)
+        if frame in track.detections
+    }
+    costs, centres = _best_shifts(volumes, expected, templates.factor, len(mutual))
+    paths = np.array([each.centre for each in templates.detections]) / templates.factor
+    fits = [
+        window_costs(volumes, range(start, start + window), groups, paths, expected / templates.factor)
+        for start in range(len(frames) - window + 1)
+    ]
+    chosen = _cheapest_path(fits, mutual, groups)
     anchors = [
         index
         for index in centres
@@ -179,25 +190,49 @@ def _consecutive_groups(detections: list[ObjectDetection], window: int) -> np.nd
     return groups[times[groups[:, -1]] - times[groups[:, 0]] == window - 1]
 
 
-def _match_frames(
-    templates: _TemplateSet, track: ObjectTrack, frames: range
+def _best_shifts(
+    volumes: dict[int, np.ndarray], expected: np.ndarray, factor: int, count: int
 ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-    """Return each template's dissimilarity in each frame, and its best centres in frames with a detection."""
-    costs, centres = np.zeros((len(frames), len(templates.detections))), {}
-    for index, (frame, expected) in enumerate(
-        zip(frames, predict_path(templates.detections, frames), strict=True)
-    ):
-        if detection := track.detections.get(frame):
-            costs[index], centres[index] = templates.compare(detection, expected)
+    """Return each template's least dissimilarity in each frame, and its centre there (equation 4.4).
+
+    `volumes` has the (S, S, `count`) costs around the `expected` centre of each frame with a detection.
+    """
+    costs, centres = np.zeros((len(expected), count)), {}
+    for index, volume in volumes.items():
+        flat, side = volume.reshape(-1, count), len(volume)
+        shifts = np.column_stack(np.divmod(flat.argmin(axis=0), side))[:, ::-1] - side // 2
+        costs[index], centres[index] = flat.min(axis=0), expected[index] + shifts * factor
     return costs, centres
 
 
-def _cheapest_path(costs: np.ndarray, mutual: np.ndarray, groups: np.ndarray) -> np.ndarray:
+def window_costs(
+    volumes: dict[int, np.ndarray], frames: range, groups: np.ndarray, paths: np.ndarray, expected: np.ndarray
+) -> np.ndarray:
+    """Return how badly each group of consecutive templates fits a window of frames.
+
+    If the object shows in all of them, the group keeps its own steps and is aligned as a whole (equation
+    4.7). Otherwise each template is aligned alone. `paths` and `expected` are the centres of the templates
+    and of the frames' (S, S, N) cost `volumes`, in coarse pixels.
+    """
+    shown = [
+        (volumes[frame], frame, groups[:, step]) for step, frame in enumerate(frames) if frame in volumes
+    ]
+    if len(shown) < len(frames):
+        return sum((volume.min(axis=(0, 1))[own] for volume, _, own in shown), np.zeros(len(groups)))
+    departures = paths[groups] - expected[frames]
+    offsets = np.rint(departures - departures.mean(axis=1, keepdims=True)).astype(int)
+    shifts, total = np.arange(len(shown[0][0])), np.zeros(())
+    for step, (volume, _, own) in enumerate(shown):
+        x, y = ((offsets[:, step, axis, None] + shifts).clip(0, shifts[-1]) for axis in (0, 1))
+        total = total + volume[y[:, :, None], x[:, None, :], own[:, None, None]]
+    return np.asarray(total.min(axis=(1, 2)))
+
+
+def _cheapest_path(fits: list[np.ndarray], mutual: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Choose a template for each frame by dynamic programming, for best fit and continuity (equation 4.9)."""
     window = groups.shape[1]
     overlap = mutual[groups[:, None, 1:], groups[None, :, :-1]] - mutual.diagonal()[groups[:, None, 1:]]
     changes = np.maximum(overlap, 0).sum(axis=2)
-    fits = [costs[start + np.arange(window), groups].sum(axis=1) for start in range(len(costs) - window + 1)]
     totals, choices = fits[0], []
     for fit in fits[1:]:
         options = totals[:, None] + changes

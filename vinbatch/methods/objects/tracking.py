@@ -3,7 +3,7 @@
 Positions are in proxy pixels. World positions have the camera's motion removed.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import cv2
 import numpy as np
@@ -12,6 +12,7 @@ from vinbatch.imaging.regions import bounding_rect, dilate, image_rect
 from vinbatch.imaging.warping import transform_points
 from vinbatch.job.geometry import Rect
 from vinbatch.media.window import FrameCache
+from vinbatch.methods.objects.appearance import COLOUR_BINS, Appearance, colour_bins, split_blob
 from vinbatch.motion.background import BackgroundModel, find_foreground
 from vinbatch.motion.proxy import Proxy
 
@@ -21,7 +22,7 @@ _MAX_TRACKS = 16  # objects followed at once
 _JOIN = 2  # parts up to twice this many pixels apart are one blob
 _INERTIA = 0.8  # weight of the old velocity in its running mean (equation 4.1)
 _MAX_MISSED = 3  # frames that an object may be missing while nothing hides it
-_COLOUR_LEVELS = 4  # histogram bins for each of red, green and blue
+_WHOLE_SHARE = 0.85  # of its last area, that the front one of overlapping objects must keep to be whole
 _MIN_SIMILARITY = 0.5  # Bhattacharyya coefficient between an object's colours and a blob's
 
 
@@ -34,7 +35,8 @@ class ObjectDetection:
     mask: np.ndarray
     centre: np.ndarray  # in the world
     colours: np.ndarray  # histogram
-    whole: bool  # touches neither the hole nor the frame's edge
+    whole: bool  # touches neither the hole nor the frame's edge, and is behind no other object
+    in_front: np.ndarray | None = None  # the frame's bool mask of other objects that overlap it
 
     @property
     def area(self) -> int:
@@ -51,24 +53,30 @@ class ObjectTrack:
     velocity: np.ndarray = field(default_factory=lambda: np.zeros(2))
     steps: int = 0
     missed: int = 0
+    appearance: Appearance = field(default_factory=Appearance)  # as it was in the frame of `last`
 
-    def add(self, detection: ObjectDetection) -> None:
-        """Record a detection, and update the object's velocity if it is wholly visible."""
+    def add(self, detection: ObjectDetection, rgb: np.ndarray, origin: np.ndarray) -> None:
+        """Record a detection in a proxy, and update velocity and appearance if it is wholly visible."""
         self.detections[detection.frame], self.missed = detection, 0
         if detection.whole and self.last.whole:
             self.steps += 1
             step = (detection.centre - self.last.centre) / (detection.frame - self.last.frame)
             self.velocity += max(1 - _INERTIA, 1 / self.steps) * (step - self.velocity)
         if detection.whole or not self.last.whole:
+            bins, corner = colour_bins(rgb[detection.rect.slices]), origin + detection.rect[:2]
+            self.appearance.update(bins, detection.mask, corner, self.travel(detection.frame))
             self.last = detection
+
+    def travel(self, frame: int) -> np.ndarray:
+        """Return how far the object is expected to have moved by `frame` since `last`."""
+        return self.velocity * (frame - self.last.frame)
 
     def predict_rect(self, frame: int, origin: np.ndarray) -> Rect:
         """Return the rectangle in which to look for the object in `frame`.
 
         It is larger the longer it was hidden.
         """
-        last, elapsed = self.last, frame - self.last.frame
-        travel = self.velocity * elapsed
+        last, travel = self.last, self.travel(frame)
         half = np.array([last.rect.width, last.rect.height]) / 2 + 0.2 * np.abs(travel) + 2
         centre = last.centre + travel - origin
         return Rect(*np.rint([*(centre - half), *(centre + half)]).astype(int).tolist())
@@ -107,6 +115,10 @@ class MultiObjectTracker:
         self._next = frames.stop
         self._forget(frames.start)
 
+    def is_still(self, frame: int) -> bool:
+        """Return whether the camera stands still from a frame to the next."""
+        return np.array_equal(self._background.steps[frame], np.eye(3))
+
     def _forget(self, before: int) -> None:
         """Drop everything about frames earlier than `before`, and tracks that are then empty."""
         self._background.forget(before)
@@ -120,7 +132,7 @@ class MultiObjectTracker:
     def _assign(self, frame: int) -> None:
         """Add each foreground blob of a frame to the track that predicts it, or start a new track.
 
-        A blob that two tracks predict is given to neither, because the objects overlap.
+        A blob that two tracks predict is shared out between them, because the objects overlap.
         """
         own, origin = self.proxies[frame], self.origins[frame]
         live = [track for track in self.tracks if track.missed <= _MAX_MISSED]
@@ -131,15 +143,43 @@ class MultiObjectTracker:
             claims = [track for track in claims if track.steps >= _MAX_MISSED] or claims[:1]
             if len(claims) == 1:
                 parts[claims[0]].append(blob)
-            elif not claims and sum(track.missed <= _MAX_MISSED for track in self.tracks) < _MAX_TRACKS:
+            elif claims:
+                for track, part in self._split(blob, claims, boxes).items():
+                    parts[track].append(part)
+            elif sum(track.missed <= _MAX_MISSED for track in self.tracks) < _MAX_TRACKS:
                 self.tracks.append(ObjectTrack(blob, {frame: blob}))
             for track in claims:
                 track.missed = -1
         for track, blobs in parts.items():
             if blobs:
-                track.add(self._merge_blobs(frame, blobs))
+                track.add(self._merge_blobs(frame, blobs), own.rgb, origin)
             elif (box := boxes[track] & image_rect(own.hole)).empty or not own.hole[box.slices].any():
                 track.missed += 1
+
+    def _split(
+        self, blob: ObjectDetection, tracks: list[ObjectTrack], boxes: dict[ObjectTrack, Rect]
+    ) -> dict[ObjectTrack, ObjectDetection]:
+        """Share a blob out among overlapping objects.
+
+        The one that stands lowest in the picture is in front.
+        """
+        frame, tracks = blob.frame, sorted(tracks, key=lambda track: boxes[track].bottom)
+        bins, corner = (
+            colour_bins(self.proxies[frame].rgb[blob.rect.slices]),
+            self.origins[frame] + blob.rect[:2],
+        )
+        shares = split_blob(
+            blob.mask, [each.appearance.likelihood(bins, corner, each.travel(frame)) for each in tracks]
+        )
+        parts = {}
+        for track, share in zip(tracks, shares, strict=True):
+            if np.count_nonzero(share) >= _MIN_AREA:
+                mask, others = np.zeros((2, *self.foregrounds[frame].shape), bool)
+                mask[blob.rect.slices], others[blob.rect.slices] = share, blob.mask & ~share
+                part = self._measure_mask(frame, mask)
+                whole = part.whole and track is tracks[-1] and part.area >= _WHOLE_SHARE * track.last.area
+                parts[track] = replace(part, whole=whole, in_front=None if whole else others)
+        return parts
 
     def _blobs(self, frame: int) -> list[ObjectDetection]:
         """Return the connected foreground regions of a frame that have a plausible size for an object."""
@@ -154,15 +194,19 @@ class MultiObjectTracker:
         mask = np.zeros_like(self.foregrounds[frame])
         for blob in blobs:
             mask[blob.rect.slices] |= blob.mask
-        return self._measure_mask(frame, mask)
+        merged, overlaps = (
+            self._measure_mask(frame, mask),
+            [b.in_front for b in blobs if b.in_front is not None],
+        )
+        return replace(merged, whole=False, in_front=np.any(overlaps, axis=0)) if overlaps else merged
 
     def _measure_mask(self, frame: int, mask: np.ndarray) -> ObjectDetection:
         """Return a detection for a bool mask: its box, centre, colour histogram and whether it is whole."""
         own, rect = self.proxies[frame], bounding_rect(mask)
         mask = mask[rect.slices].copy()
         centre = np.argwhere(mask).mean(axis=0)[::-1] + rect[:2] + self.origins[frame]
-        bins = own.rgb[rect.slices][mask] // (256 // _COLOUR_LEVELS) @ _COLOUR_LEVELS ** np.arange(3)
-        colours = np.bincount(bins, minlength=_COLOUR_LEVELS**3) / len(bins)
+        bins = colour_bins(own.rgb[rect.slices][mask])
+        colours = np.bincount(bins, minlength=COLOUR_BINS) / len(bins)
         framed = rect.padded(1) & image_rect(own.hole) == rect.padded(1)
         whole = framed and own.hole_distance[rect.slices][mask].min() > _JOIN + 1
         return ObjectDetection(frame, rect, mask, centre, colours, bool(whole))
