@@ -29,7 +29,10 @@ def doubtful_shots(plans: dict[str, StoredItem]) -> list[Row]:
 
 
 def _summarise_shot(stored: StoredItem, segments: Iterable[Segment]) -> Row | None:
-    """Return a shot's row without its name, or None if its finished segments have nothing to report."""
+    """Return a shot's least sure detected mark, and its count of frames with motion that was not followed.
+
+    They are read from the segments' mask archives, as a row for the report. None if there is neither.
+    """
     marks, unfollowed = [], []
     for segment in segments:
         with suppress(MediaError), closing(MaskArchive(stored.folder.masks(segment))) as archive:

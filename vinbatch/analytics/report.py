@@ -99,7 +99,10 @@ def _build_job_report(name: str, work: WorkDir, rates: Rates | None, gaze: Path 
 
 
 def list_sign_offs(work: WorkDir, plans: dict[str, StoredItem]) -> list[Row]:
-    """Return the shots that were signed off, with their states and notes. Approved ones come last."""
+    """Return a row for each shot that an operator approved or flagged in the corrections file.
+
+    A row has the item, shot, first frame, timecode, state and note. Approved shots come last.
+    """
     rows = []
     for item, planned in sorted(plans.items()):
         plan = planned.plan

@@ -83,7 +83,10 @@ def _update_pixel(level: _Grid, y: int, x: int, sums: Float3, row: int, column: 
 
 
 def _restrict_pixel(fine: _Grid, coarse: _Grid, y: int, x: int) -> None:
-    """Set up one pixel of the coarse equation for the fine grid's error."""
+    """Set up one pixel of the coarse equation for the fine grid's error.
+
+    It sums the weights and residuals of the 2 x 2 fine pixels under y, x, and zeroes the coarse value.
+    """
     row, data, right, down = coarse.top + y, 0.0, 0.0, 0.0
     for channel in range(len(coarse.rhs)):
         coarse.rhs[channel, row, x] = coarse.values[channel, row, x] = 0

@@ -185,7 +185,7 @@ class Reel(ABC):
         return []
 
     def is_interlaced(self, frames: range) -> bool:
-        """Return whether any of `frames` consists of two fields, which a repair must keep apart."""
+        """Return whether these frames are interlaced. Unless a subclass knows better, the header says."""
         return self.header.interlaced
 
     @property

@@ -122,7 +122,10 @@ def halve_level(fine: SceneLevel, radius: int, coarse: SceneLevel) -> None:
 
 @portable
 def scan_rows(level: SceneLevel, radius: int, fits: Bool2) -> None:
-    """Write each pixel's depth along its row, and whether a patch's row of known pixels `fits` around it."""
+    """Write each missing pixel's distance along its row to the nearest other pixel, into `level.depth`.
+
+    `fits` is set where the `radius` pixels to each side are all known.
+    """
     for y in grid(len(level.state)):
         state, depth, width = level.state[y], level.depth[y], level.state.shape[1]
         known = missing = 0

@@ -137,7 +137,12 @@ def _find_periods(curvature: np.ndarray) -> list[int]:
 
 
 def _fit_rotation(curve: np.ndarray, period: int, order: int, angle: float) -> _Rotation:
-    """Fit the centre of a rotation by `angle` that maps the curve onto itself `period` samples later."""
+    """Fit the centre of the rotation by `angle` that maps an outline onto itself, `period` samples further
+    on.
+
+    A least-squares fit is refined by projecting the turned points onto the outline. The result also holds the
+    misfit and `order`, the number of turns in a circle.
+    """
     turn, before, after = np.exp(1j * angle), curve[:-period], curve[period:]
     for _ in range(_REFINEMENTS):
         centre = np.mean(after - turn * before) / (1 - turn)
@@ -155,7 +160,12 @@ def _project_onto_curve(points: np.ndarray, curve: np.ndarray) -> np.ndarray:
 
 
 def _score_closure(points: np.ndarray, curve: np.ndarray, near: float) -> tuple[float, np.ndarray]:
-    """Return error with which `points` meet the curve's start (equation 3.11), and the points up to it."""
+    """Return how badly the complex `points` that continue an outline meet its start, and the points up to
+    there.
+
+    The error is a mean squared distance (equation 3.11). `near` is how close they must come to count as
+    meeting.
+    """
     gaps = np.abs(points - curve[0])
     if gaps.min() > near:
         return float(gaps[-1] ** 2), points

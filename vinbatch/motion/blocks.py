@@ -150,7 +150,11 @@ def _rival_offset(index: int) -> tuple[int, int]:
 def _best_start(
     first: Short2, second: Short2, guesses: Float3, x: float, y: float, left: int, top: int, search: Search
 ) -> tuple[int, int]:
-    """Return the best displacement in subpixels among the guess at x, y and its rivals."""
+    """Return the (u, v) in subpixels from which the match of one patch is refined: the cheapest of several
+    trials.
+
+    They are the coarser level's flow at x, y, and either shifts around it or the flow of nearby cells.
+    """
     gain = _SUBPIXELS * search.ratio
     u, v = (
         floor(gain * bilinear(guesses, x, y, FLOW_X) + 0.5),
@@ -236,7 +240,10 @@ def _brightness(planes: Planes, x: int, y: int, is_rgb: bool) -> float:
 
 @portable
 def mark_picture(planes: Planes, is_rgb: bool, linear: bool, scale: int, hole: Bool2, marked: Short2) -> None:
-    """Write a whole picture as a marked image, `scale` times smaller, like its `hole`."""
+    """Write a picture's brightness, `scale` times smaller, to `marked`.
+
+    The hole, and a border around the image, get -1.
+    """
     for y, x in grid(*marked.shape):
         row, column, value = y - BORDER, x - BORDER, -1
         if 0 <= row < hole.shape[0] and 0 <= column < hole.shape[1] and not hole[row, column]:
@@ -254,7 +261,10 @@ def mark_picture(planes: Planes, is_rgb: bool, linear: bool, scale: int, hole: B
 
 @portable
 def halve_marked(marked: Short2, half: Short2) -> None:
-    """Average a marked image over 2 x 2 pixels. The result is known where at least two of them are."""
+    """Average a marked image over 2 x 2 pixels. The result is known where at least two of them are.
+
+    Unknown pixels are -1 in both images.
+    """
     for y, x in grid(*half.shape):
         top, left, total, count = 2 * y - BORDER, 2 * x - BORDER, 0, 0
         if 0 <= top < marked.shape[0] - 1 and 0 <= left < marked.shape[1] - 1:

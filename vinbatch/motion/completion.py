@@ -157,7 +157,11 @@ def weigh_matches(matches: Matches, cells: Byte2, affine: Float3, first: bool, s
 
 
 def _start_hypothesis(samples: Float2, count: int, number: int, fit: Float1) -> None:
-    """Start from one sample's shift or, for odd numbers, from a plausible motion through three samples."""
+    """Write a first guess of an affine motion to the six numbers of `fit`, from samples of x, y, u, v.
+
+    Guess `number` is one sample's shift or, if it is odd, the motion through three samples when that is
+    plausible.
+    """
     one = samples[number * count // _HYPOTHESES]
     fit[0], fit[1], fit[2], fit[3], fit[4], fit[5] = 0, 0, one[2], 0, 0, one[3]
     two, three = samples[hash32(number) % count], samples[hash32(number + _HYPOTHESES) % count]
@@ -290,7 +294,11 @@ def local_at(
 
 @portable
 def find_foreground(matches: Matches, cells: Byte2, layers: Layers) -> None:
-    """Mark the cells that move fast against their zone's dominant layer, if most neighbours do not fit it."""
+    """Set `layers.foreground` for the flow cells that belong to a moving subject and not to the background.
+
+    Such a cell moves fast against the dominant affine motion around its hole, and most of its neighbours do
+    not fit that motion either.
+    """
     for direction, row, column in grid(*layers.foreground.shape):
         zone, votes = cells[matches.top + row, matches.left + column] - FIRST_ZONE, 0
         if zone >= 0 and layers.affine[0, direction, zone, 6] > 0:

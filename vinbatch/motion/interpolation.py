@@ -64,7 +64,11 @@ def interpolate_frame(backend: Backend, before: Picture, after: Picture, time: f
 
 
 def _candidate_paths(backend: Backend, lumas: list[DeviceArray], time: float) -> list[_Path]:
-    """Return the paths that follow from the forward and from the backward flow between two uint8 lumas."""
+    """Return two guesses of where each pixel of the frame at `time` lies in two uint8 lumas, with their
+    weights.
+
+    One comes from the forward optical flow, and one from the backward flow.
+    """
     image, xp = backend.image, backend.xp
     forward, backward = image.dense_flow([(lumas[0], lumas[1]), (lumas[1], lumas[0])])
     levels = [luma.astype(np.float32)[..., None] for luma in lumas]

@@ -63,9 +63,10 @@ def paste(picture: Picture, write_mask: WriteMask, fills: Sequence[Fill]) -> Non
 
 def limit_repair(before: Picture, after: Picture, limits: RemovalLimits, *, interlaced: bool) -> None:
     """Move repaired samples back towards the source, so that only a translucent mark is taken out of them.
-
     The luma that the repair removed is brought within `limits`, and the change of colour is limited in
     proportion. `after` is changed in place, only at the limits' pixels.
+
+    Linear-light pictures are left as they are.
     """
     layout, pixels = before.layout, (limits.rows, limits.columns)
     if layout.linear:  # the limits are in grey levels as a screen shows them

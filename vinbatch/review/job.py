@@ -69,6 +69,7 @@ class ReviewItem(Footage):
 
     @cached_property
     def _output_reader(self) -> FrameReader:
+        """The cached decoder of the item's output."""
         return FrameReader(self.target.reopen(self.reel, self.folder.cache / "output"))
 
     def release(self) -> None:
@@ -96,7 +97,10 @@ class ReviewItem(Footage):
         return [segment for segment in segments[first - 1 : stop] if segment.scope]
 
     def stored_visibility(self) -> dict[int, tuple[float, int]] | None:
-        """Return each repaired shot's highest score and its frame. None if a receipt is too old for that."""
+        """Return, by shot, the highest visibility score and its frame, from the segments' receipts.
+
+        Return None if an earlier release wrote a receipt without a score.
+        """
         scores: dict[int, tuple[float, int]] = {}
         for segment in self.plan.segments:
             receipt = load(self.folder.receipt(segment), Receipt) if segment.scope else None
@@ -138,7 +142,12 @@ class ReviewItem(Footage):
                 write_corrections(self.corrections_file, self.plan.item.input, edits[::-1], saved.sign_offs)
 
     def sign_off(self, shot: int, verdict: tuple[str, str] | None, seen: tuple[str, str] | None) -> None:
-        """Give a shot a state and a note, or none. `seen` are those that the page showed."""
+        """Write an operator's verdict on a shot, a state and a note, to the corrections file. None removes
+        it.
+
+        `seen` is the verdict that the page showed; if the file has another by now, ConflictError is raised.
+        An unfinished item cannot be approved.
+        """
         if verdict and verdict[0] == "approved" and not self.finished:
             raise RefusedError(f"{self.plan.name}: is not finished; run the job before approving it")
         with corrections_lock(self.corrections_file):

@@ -18,6 +18,7 @@ from vinbatch.job.errors import RefusedError
 from vinbatch.job.files import atomic
 from vinbatch.job.item import Box, DetectKind, Track, make_item
 from vinbatch.job.manifest_files import VERSION
+from vinbatch.job.records import WorkerLocation
 from vinbatch.job.timer import StageTimer
 from vinbatch.job.workdir import WorkDir
 from vinbatch.kernels.table import CPU
@@ -31,9 +32,11 @@ from vinbatch.methods import METHODS
 from vinbatch.pipeline.cuts import find_cuts
 from vinbatch.pipeline.frame_ranges import intersect_ranges, pad_range, shots_between_cuts
 from vinbatch.pipeline.opening import OpenItem, check_header, open_item, read_outline
+from vinbatch.pipeline.overlays import overlay_tasks
 from vinbatch.pipeline.preflight import check_items
 from vinbatch.pipeline.repairing import FrameRepairer, MaskLookup, RepairedFrame, frames_to_decode
 from vinbatch.pipeline.spec import ItemSpec
+from vinbatch.pipeline.task import TaskContext
 from vinbatch.review.pictures import Footage
 
 _PREVIEW_FRAMES = 5
@@ -108,6 +111,12 @@ class MarkedSource(Footage):
         shot = next(shot for shot in shots_between_cuts(cuts, len(everything)) if frame in shot)
         scope, wanted = intersect_ranges(near, shot), intersect_ranges(wanted, shot)
         tracked, notes = _track_objects(spec, scope)
+        context = TaskContext(
+            "preview", 1, WorkerLocation("cpu", "cpu", "", "", 1, 0), CPU, 1, lambda _: None
+        )
+        notes += [warning for task in overlay_tasks(spec) for warning in task.run(context)]
+        if "lost" in spec.item.detect:
+            notes.append("Lost frames are found and rebuilt only in a run, not in this preview.")
         decoded = frames_to_decode(spec, wanted, scope)
         with closing(self._reel.read(decoded)) as pictures, spec.masks(lambda: None) as masks:
             window = FrameWindow(pictures, decoded)

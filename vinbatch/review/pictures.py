@@ -84,6 +84,7 @@ class Footage(ABC):
 
     @cached_property
     def _source_reader(self) -> FrameReader:
+        """The cached decoder of the source."""
         return FrameReader(self.reel)
 
     def before(self, frame: int) -> Picture:
@@ -182,7 +183,10 @@ _DPX_LOG_TRANSFERS = b"\x01", b"\x03"  # printing density, logarithmic
 
 
 def guess_look(header: Header) -> Look:
-    """Return the look that a source's tags call for. Camera log formats have no tag."""
+    """Return how to show a source on an ordinary screen: video, log, linear, pq or hlg, judged by its tags.
+
+    Camera log formats have no tag, and count as video.
+    """
     if header.layout.linear:
         return "linear"
     if header.codec == "dpx":

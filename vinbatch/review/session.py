@@ -75,7 +75,11 @@ class ReviewSession:
         return {"items": [as_utf8(self._content.name)], "shots": [(0, 0, reel.frames - 1, None, 0)]}
 
     def refresh(self) -> dict[str, object]:
-        """Read the job again if a run has changed it. Return what the page polls for."""
+        """Read the job again if a run has changed it. Return what the page polls for.
+
+        The result has the mode (review or mark), the title, a version string that changes with the job, and
+        the state of a background run.
+        """
         with self._lock:
             run = self._run.describe() if self._run else None
             if isinstance(self._content, ReviewJob):

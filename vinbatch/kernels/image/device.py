@@ -138,7 +138,11 @@ class DeviceImageOperations(ImageOperations):
         return [doubled[index] for index in range(count)]
 
     def _flow_level(self, images: Array, coarser: Array, refinements: int) -> Array:
-        """Return the dense flows of one level of the pyramid."""
+        """Return the optical flow of each image pair at one pyramid level, starting from the `coarser`
+        level's.
+
+        Patches are matched, averaged into a dense flow, and smoothed `refinements` times.
+        """
         backend, count, size = self._backend, len(coarser), images.shape[1:3]
         first, second = (backend.empty((count, *map(dis.patch_count, size), 2), np.float32) for _ in range(2))
         backend[dis.search_patches](images, coarser, dis.STRIDE / 2, 2.0, first)

@@ -44,7 +44,10 @@ def start_trees(mask: Bool2, parents: Int1) -> None:
 
 @portable
 def join_neighbours(mask: Bool2, parents: Int1) -> None:
-    """Join each pixel of the mask to its neighbours on the left and in the row above."""
+    """Join each pixel of the mask to its neighbours on the left and in the row above.
+
+    `parents` is the union-find forest of connected-component labelling, and is changed in place.
+    """
     for y, x in grid(*mask.shape):
         if not mask[y, x]:
             continue
@@ -58,7 +61,11 @@ def join_neighbours(mask: Bool2, parents: Int1) -> None:
 
 @portable
 def number_roots(parents: Int1, counts: Int1, labels: Int2) -> None:
-    """Give each root its number in its row, and count the roots of each row."""
+    """Number the connected components within each row, by their root pixels in the union-find forest
+    `parents`.
+
+    The numbers go to `labels` at those pixels, and each row's total to `counts`.
+    """
     for y in grid(len(labels)):
         count, width = 0, labels.shape[1]
         for x in range(width):

@@ -55,7 +55,10 @@ def flatten(values: Sequence[Value | Group]) -> list[Value]:
 
 
 def constant(value: Any) -> Value | Group:
-    """Return the literal for a Python number, or a tuple of them."""
+    """Return the Python and CUDA C source text of a number, with its type, or a group of them for a tuple.
+
+    Floats are rounded to float32. Anything else raises KernelSyntaxError.
+    """
     if isinstance(value, tuple):
         return Group([constant(item) for item in value])
     if isinstance(value, bool):
@@ -109,7 +112,11 @@ def _join(values: Sequence[Value], python: str, cuda: str, result: Type) -> Valu
 
 
 def binary(operator: ast.AST, left: Value, right: Value) -> Value:
-    """Apply an arithmetic or bitwise operator."""
+    """Return the Python and CUDA C source text of `left operator right`, with its type.
+
+    Both operands are first converted to one type. `//` and `%` round down as in Python. An unknown operator
+    raises KernelSyntaxError.
+    """
     if (sign := _OPERATORS.get(type(operator))) is None:
         raise KernelSyntaxError(f"there is no operator {type(operator).__name__}")
     pair = _common([left, right], "float" if sign == "/" else "int")
@@ -160,7 +167,11 @@ class Expressions:
         return flatten([self.any(node.value if isinstance(node, ast.Starred) else node) for node in nodes])
 
     def element(self, node: ast.Subscript) -> tuple[str, str, ArrayType]:
-        """Return both texts of an indexed array, and the array type that is left."""
+        """Return the Python and the CUDA C source text of `array[indices]`, and the type of the axes that are
+        left.
+
+        Too many indices raise KernelSyntaxError.
+        """
         array = self.one(node.value)
         indices = [convert(index, "int") for index in self.arguments([node.slice])]
         if not isinstance(array.type, ArrayType) or len(indices) > array.type.ndim:
@@ -282,7 +293,7 @@ class Expressions:
 
 
 def _choose(function: Any, arguments: list[Value]) -> Value:
-    """Translate `abs`, `min`, `max` or `clamp`."""
+    """Return the Python and CUDA C source text of a call of `abs`, `min`, `max` or `clamp`."""
     result, kind = arguments[0], arguments[0].type
     if function is abs:
         return _call("abs", "fabsf" if kind == "float" else "abs", arguments, kind)

@@ -97,7 +97,10 @@ def _parameters(function: Callable[..., Any], sample: str) -> dict[str, Value | 
 
 
 def _declared(name: str, annotation: Any, sample: str) -> Value | Group:
-    """Return the variable, or the group of variables, that an annotation stands for."""
+    """Return the Python and CUDA C names and the type of a parameter, from its type annotation.
+
+    A tuple or NamedTuple gives a group with one variable for each item.
+    """
     if annotation in (bool, int, float):
         return _variable(name, annotation.__name__)
     if hasattr(annotation, "__metadata__"):
@@ -161,7 +164,11 @@ class _Function:
         self._wrap(is_kernel)
 
     def _wrap(self, is_kernel: bool) -> None:
-        """Put the signature and the declarations of the variables around the translated body."""
+        """Put the function's signature, and its variables' declarations, around its translated Python and
+        CUDA C lines.
+
+        The lines are changed in place.
+        """
         names = ", ".join(value.python for value in self.parameters)
         self.python[:0] = [*([] if is_kernel else ["@helper"]), f"def {self.name}({names}):"]
         if module := getattr(self._function, "numba_module", None):

@@ -100,7 +100,10 @@ def _sources_in(scene: Scene, cell: np.ndarray) -> np.ndarray:
 
 
 def _shortlist(scene: Scene, taper: np.ndarray, target: int, sources: np.ndarray, count: int) -> np.ndarray:
-    """Return `count` sources and ties, whose mean lightness is nearest in the target's best-known quarter."""
+    """Return the source patches worth a full comparison with `target`: the `count` nearest in mean lightness.
+
+    Only the quarter of the patch that has the most known pixels is compared. Ties are all kept.
+    """
     state, light, side = scene.state.ravel(), scene.planes[0, 0].ravel(), len(taper)
     halves = slice(scene.radius + 1), slice(scene.radius, side)
     patch = square_offsets(scene, scene.radius).reshape(side, side)

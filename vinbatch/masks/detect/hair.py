@@ -188,7 +188,7 @@ class Hair(Detector):
         return self.detection_from_mask(frame, mask, _CONFIDENCE)
 
     def forget(self, before: int) -> None:
-        """Drop cached data about frames earlier than `before`."""
+        """Drop this detector's cached pictures, motion and hair masks of frames earlier than `before`."""
         for kept in (self._grey, self._scene_motion, self._blocks):
             kept.forget(before)
 

@@ -226,7 +226,11 @@ class _FrameUpdate:
     def _repair_odds(
         self, shape: np.ndarray, back: np.ndarray, repair: np.ndarray, synthesised: np.ndarray
     ) -> np.ndarray:
-        """Return log odds of being object from how the frame differs from the inpainted background."""
+        """Return each pixel's log odds of being the tracked object, from how it differs from the background.
+
+        `repair` is the inpainted background and `back` its flow. Where `synthesised` is high, they count
+        less.
+        """
         slip, mismatch = pixel_distance(self._flow, back), cv2.blur(pixel_distance(self._new, repair), (3, 3))
         region = self._away < _FLOW_MARGIN
         combined = repair_difference(self._new, repair, slip, region, self._parameters.flow_weight)
@@ -271,7 +275,11 @@ class ObjectFollower:
         self._age = self._unconfirmed = 0
 
     def step(self, rgb: np.ndarray) -> np.ndarray | None:
-        """Return the object's bool mask in the next frame, or None while it is lost."""
+        """Return the object's bool mask in the next frame, or None while it is lost.
+
+        The object is followed from its last place. It is also searched for with stored templates, and
+        tracking restarts where it is found elsewhere.
+        """
         state = _advance_state(self._state, rgb, self._parameters) if self._state else None
         # The newest likeness is left to age: it may already show what is about to hide the object.
         templates = [self._given, *list(self._recent)[: _MAX_TEMPLATES - 1]]

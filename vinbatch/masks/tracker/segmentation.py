@@ -120,7 +120,11 @@ class ColourHistogram:
 
     @classmethod
     def from_pixels(cls, index: np.ndarray, weights: np.ndarray) -> "ColourHistogram":
-        """Build a slightly smoothed histogram from each pixel's bin `index` and weight."""
+        """Return the smoothed, weighted histogram of pixels over colour and coarse position, given each
+        pixel's bin.
+
+        The bins come from `histogram_bins`.
+        """
         counts = np.bincount(index.ravel(), weights.ravel(), _CELLS**2 * _COLOURS).astype(np.float32)
         counts = counts.reshape(-1, _BINS) @ _BIN_BLUR.T
         for inner in (_BINS, _BINS**2):

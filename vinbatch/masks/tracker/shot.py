@@ -193,7 +193,11 @@ def _track_one_way(
     parameters: TrackerParameters,
     tick: Callable[[], None],
 ) -> Iterator[tuple[int, int, np.ndarray]]:
-    """Follow the tracks in direction `step`, yielding a track's index, a frame and the object's mask."""
+    """Follow the tracks in direction `step`, yielding a track's index, a frame and the object's mask.
+
+    `tracks` are the user's outlines. Each starts on its own frame, and records the frames in which it is
+    lost.
+    """
     starts = [track.frame for track in tracks]
     frames = range(min(starts), shot.stop) if step > 0 else range(max(starts), shot.start - 1, -1)
     followers: dict[int, ObjectFollower] = {}

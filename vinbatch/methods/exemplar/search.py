@@ -46,7 +46,11 @@ class Patches(NamedTuple):
 
 @portable
 def list_patches(patches: Patches, inner: int) -> None:
-    """Write the lists from the steps. The square of radius `inner` of each patch is pasted."""
+    """Write, for each pixel, the list of pasted patches that cover it, in the order in which they were
+    pasted.
+
+    Only the square of radius `inner` of each patch counts. A full list keeps the latest patches.
+    """
     for y, x in grid(*patches.covered.shape):
         if not patches.covered[y, x]:
             continue
@@ -100,7 +104,11 @@ def paste_patches(
 
 @portable
 def write_hints(earlier: Patches, left: int, top: int, side: int, width: int, cells: Int3) -> None:
-    """Offer the offsets of earlier patches to the cells of a padded scene, which starts at `left`, `top`."""
+    """Write the source offset of each `earlier` patch into the grid cell where it lies, as a first guess for
+    the search.
+
+    The grid has cells of `side` pixels, starts at `left`, `top`, and belongs to an image of this `width`.
+    """
     for y, x in grid(*earlier.steps.shape[1:]):
         if earlier.steps[0, y, x]:
             radius, source, own_width = (
@@ -135,9 +143,10 @@ class GreedySearch:
     guide_weight: float
 
     def plan(self, mask: np.ndarray, backend: Backend) -> tuple[DeviceArray, list[Crop]]:
-        """Return an (H, W) bool mask in the backend's memory, and the crops of its holes.
+        """Upload an (H, W) bool hole mask, and prepare a search area around each of its holes.
 
-        It is one upload.
+        Return the uploaded mask and the areas. Each has its rectangle, patch radius, hole, rim and the boxes
+        in which source patches may be sought.
         """
         wanted = max(MIN_PATCH_RADIUS, self.patch_size // 2 + self.patch_delta)
         places, arrays = [], [mask]

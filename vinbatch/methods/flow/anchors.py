@@ -66,7 +66,10 @@ class AnchorSchedule:
         self._past, self._coming, self._looked_ahead = anchor, None, False
 
     def neighbours(self, frame: int) -> Neighbours:
-        """Return the anchors around a frame, as they are now."""
+        """Return the stored repairs (anchors) before and after a frame, and how far to fade between them.
+
+        The share of the later one rises smoothly from 0 to 1 with the frame's distance from the earlier one.
+        """
         coming = self._next(frame)
         progress = 1.0
         if self._past:
@@ -90,7 +93,10 @@ class AnchorSchedule:
         return self._frames[bisect_left(self._frames, frame)]
 
     def _look_ahead(self, frame: int) -> Anchor | None:
-        """Work out an anchor before its time, from the frames that may already be read."""
+        """Repair a later frame now, to serve as a source (an anchor) for the frames before it.
+
+        It reads fewer frames ahead than a normal repair. Return None if that frame has no hole.
+        """
         clip, backend, (before, after) = self._clip, self._clip.backend, self._context
         if (holes := self._flows.holes[frame]) is None:
             return None
@@ -116,7 +122,11 @@ class AnchorSchedule:
 
     @cached_property
     def _opening(self) -> Opening | None:
-        """The shot's first frame with its holes synthesised, or None if it cannot be read or has none."""
+        """The shot's first frame with its holes synthesised, or None if it cannot be read or has none.
+
+        All segments of a shot start from this same fill, so that a still camera shows no jump where they
+        join.
+        """
         clip = self._clip
         if clip.opening is None:
             return None

@@ -147,7 +147,11 @@ def reduce_mask(mask: Bool2, tiles: Tiles, touched: Bool2, hidden: Byte2) -> Non
 
 
 def _nearest_touched(touched: Bool2, x: int, y: int) -> tuple[int, int, int]:
-    """Return the squared distance to the nearest touched pixel within the ring, and the step to it."""
+    """Return the squared distance to the nearest touched pixel within the ring, and the step to it.
+
+    `touched` is a bool image of the pixels that a hole covers. The result is (distance squared, x step, y
+    step); with none in reach, the distance is one more than the ring's radius squared.
+    """
     if touched[y, x]:
         return 0, 0, 0
     least, across, down = _RING * _RING + 1, 0, 0
@@ -197,7 +201,10 @@ def describe_atlas(mask: Bool2, touched: Bool2, atlas: Atlas) -> None:
 
 @portable
 def gather_known(planes: Planes, atlas: Atlas, known: Float3) -> None:
-    """Write the (C, H, W) picture on the known pixels of an atlas, and zero elsewhere."""
+    """Write the (C, H, W) picture on the known pixels of an atlas, and zero elsewhere.
+
+    The atlas is one image into which the areas around all holes are packed. `known` is written in place.
+    """
     for row, column in grid(*atlas.owners.shape):
         scale = atlas.tiles.scale
         left, top = in_picture(atlas.tiles, column, row)
@@ -237,7 +244,7 @@ class FrameHoles:
 
     @cached_property
     def atlas(self) -> Atlas:
-        """The atlas of these holes. Frames that are only read from need none."""
+        """The image into which the areas around these holes are packed, with each pixel's state."""
         backend, cells = self._backend, self.layout.origins.shape[:2]
         working, pixels = (tuple(side * CELL * factor for side in cells) for factor in (1, self.scale))
         atlas = Atlas(
@@ -252,7 +259,10 @@ class FrameHoles:
 
 
 def _flow_cells(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the map of cells and the boxes of the zones that `complete_flow` takes."""
+    """Classify the cells of a bool hole map for flow completion, and return the map and (N, 4) boxes.
+
+    A cell near any hole is BAND. The area around each wide hole is a zone with its own number and box.
+    """
     found, cores = dilate(cells, _THIN_BAND) * np.uint8(BAND), ~dilate(~cells, _WIDE_RADIUS)
     if not cores.any():
         return found, np.zeros((0, 4), np.int32)

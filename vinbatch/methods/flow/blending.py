@@ -99,7 +99,12 @@ def mix_candidates(
     cautious: bool,
     target: _Target,
 ) -> None:
-    """Write the image to start from and the slopes to aim at. If `cautious`, doubtful ones are flattened."""
+    """Write to `target` the weighted mean of the candidate fills, and the gradients that the result should
+    have.
+
+    A candidate is the hole's content as one other frame shows it. With `cautious`, contrast is lowered where
+    the candidates disagree or are guessed.
+    """
     for row, column in grid(*atlas.owners.shape):
         target.steepness[0, row, column] = target.steepness[1, row, column] = 0
         if atlas.owners[row, column] < 0:
@@ -137,7 +142,11 @@ def mix_candidates(
 
 @portable
 def weigh_links(atlas: Atlas, target: _Target) -> None:
-    """Write how firmly each slope is held: in narrow holes, steep ones take up the misfit."""
+    """Write the Poisson equation's weight for each pair of neighbouring pixels into `target.links`.
+
+    In a narrow hole, a steep gradient gets a low weight, so that an error in level goes into an existing
+    edge.
+    """
     for axis, y, x in grid(*target.links.shape):
         if atlas.owners[y, x] < 0 or atlas.distance[y, x] > 1:
             continue
@@ -150,7 +159,11 @@ def weigh_links(atlas: Atlas, target: _Target) -> None:
 
 @portable
 def set_up_poisson(atlas: Atlas, blend: Blend, target: _Target, system: System) -> None:
-    """Write the equation for what the hole's pixels must gain to meet the ring and have the wanted slopes."""
+    """Write the Poisson equation for the offset that joins the fill smoothly to the known pixels around it.
+
+    The offset, once added, also brings the fill's gradients to those in `target`. `system` is written in
+    place.
+    """
     for row, column in grid(*atlas.owners.shape):
         scale, weights, rhs, image = atlas.tiles.scale, system.weights[0], system.rhs[0], target.image
         for y in range(row * scale, (row + 1) * scale):
@@ -212,7 +225,10 @@ def finish_blend(
     target: _Target,
     recovered: Int1,
 ) -> None:
-    """Turn `target.image` into the result, and count the hole pixels that other frames mostly gave."""
+    """Finish the fill in `target.image`: add the Poisson offset `gained`, the shadow and lost detail.
+
+    Known pixels are copied in. `recovered` counts the hole pixels that come mostly from other frames.
+    """
     for row, column in grid(*atlas.owners.shape):
         scale, count = atlas.tiles.scale, 0
         detail = _NARROW_DETAIL if atlas.narrow[row >> 2, column >> 2] else _WIDE_DETAIL

@@ -80,7 +80,11 @@ def _is_near_foreground(layers: Layers, direction: int, row: int, column: int) -
 
 @portable
 def store_flows(matches: Matches, cells: Byte2, layers: Layers, flows: Float4, hidden: Byte2) -> None:
-    """Write one frame's completed flow to its slot, and mark the subjects that pass in front of its zones."""
+    """Write one frame's forward and backward flow, interpolated over its holes, into the flow cache.
+
+    Around a wide hole (a zone) both the background's flow and the local flow are stored. `hidden` marks the
+    cells near a foreground subject.
+    """
     for row, column in grid(*matches.values.shape[1:3]):
         x, y, bits = matches.left + column, matches.top + row, 0
         zone = cells[y, x] - FIRST_ZONE
@@ -197,7 +201,11 @@ class FlowCache:
             self.depths[direction] = max(needed)
 
     def measure(self, frame: int) -> None:
-        """Store a frame's flow both ways, unless that is done. Towards a frame that is missing it is zero."""
+        """Compute and cache a frame's flow to the previous and the next frame, if it has holes and that is
+        not done.
+
+        It also picks the patches (probes) on which grain is measured. Flow towards a missing frame is zero.
+        """
         if frame in self.probes:
             return
         clip, own = self._clip, self._pyramids[frame]

@@ -181,7 +181,11 @@ class FrameRepair:
         return self._blends[count]
 
     def render(self, *, lasting: bool, missing_cells: np.ndarray) -> tuple[DeviceArray, DeviceArray]:
-        """Return the filled (C, H, W) atlas and the counts of recovered pixels, as `integrate` does."""
+        """Blend the candidate fills into the holes, synthesise what no frame shows, and return the result.
+
+        The result is the (C, H, W) image of the packed holes, and the counts of pixels taken from other
+        frames. `lasting` is for a repair that later frames reuse.
+        """
         backend, atlas, candidates, blend = (
             self._backend,
             self._atlas,
@@ -222,7 +226,11 @@ class FrameRepair:
         return self._backend.zeros(tracing.summary_size(self._atlas, max(self._reach)), np.int32)
 
     def _weigh(self, neighbours: Neighbours, words: DeviceArray) -> None:
-        """Weigh the traced paths and the anchors, and download the summary that `words` holds."""
+        """Decide, for each hole pixel, which other frames and stored repairs it is filled from, and with what
+        weights.
+
+        The counts of each kind of source are then downloaded from the array `words` into `summary`.
+        """
         backend, atlas, self._neighbours = self._backend, self._atlas, neighbours
         absent = AnchorHistory(atlas.tiles, atlas.distance, atlas.distance, -1)
         past, coming = (anchor.history(self.frame) if anchor else absent for anchor in neighbours[:2])
@@ -242,7 +250,7 @@ class FrameRepair:
 
     @cached_property
     def _candidates(self) -> Candidates:
-        """Sample every source that is used. The local paths come last, so that they are easily left out."""
+        """Return the candidate fills: the holes as each other frame or stored repair in use shows them."""
         backend, flows, tiles = self._backend, self._flows, self._atlas.tiles
         order = BACK, AHEAD, PAST_ANCHOR, COMING_ANCHOR, LOCAL_BACK, LOCAL_AHEAD
         kinds = [kind for kind in order if self.summary.counts[kind]]

@@ -124,7 +124,11 @@ def _write_taps(taps: Float1, sigma: float) -> float:
 
 @portable
 def fit_grain(changes: Float4, channels: int, sums: Float2, model: GrainModel) -> None:
-    """Fit the model to the probes' changes. `sums` is (PROBES + 1, 11) scratch."""
+    """Estimate the grain's variance, size and colour mix from frame-to-frame differences, and write them to
+    `model`.
+
+    `changes` has the differences in small, flat patches (probes). `sums` is (PROBES + 1, 11) scratch.
+    """
     for _block in blocks(1):
         for index in threads(PROBES):
             _sum_probe(changes[index], channels, sums[index])
@@ -197,7 +201,10 @@ def _blur(
 def blur_rows(
     atlas: Atlas, image: Float3, model: GrainModel, seed: int, blurred: Float3, noise: Float3
 ) -> None:
-    """Blur the image along rows by the grain's band, and fresh uniform noise by the grain's size."""
+    """Do the horizontal half of two blurs: of `image` into `blurred`, and of seeded white noise into `noise`.
+
+    The first later separates the grain from the picture. The second gives the noise the grain's size.
+    """
     for y, x in grid(*atlas.state.shape):
         if atlas.state[y, x] < RING:
             continue
@@ -219,7 +226,7 @@ def blur_rows(
 def find_fine_detail(
     atlas: Atlas, image: Float3, model: GrainModel, blurred: Float3, fine: Float3, power: Float2
 ) -> None:
-    """Write what the image has in the grain's band, and its mean square over the components."""
+    """Finish the blur vertically. Write `image` minus its blur to `fine`, and its square to `power`."""
     for y, x in grid(*atlas.state.shape):
         power[y, x] = -1
         if atlas.state[y, x] >= RING:
@@ -241,7 +248,11 @@ def exchange_grain(
     noise: Float3,
     image: Float3,
 ) -> None:
-    """Take the frozen share of the grain out of the hole, and make up what the moving share lacks."""
+    """Correct the grain of the fill in `image`, in place, so that it looks like the grain around the hole.
+
+    Grain that would stand still from frame to frame is removed, and fresh `noise` is added where too little
+    is left.
+    """
     for y, x in grid(*atlas.state.shape):
         if atlas.state[y, x] != HOLE:
             continue

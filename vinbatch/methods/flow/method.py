@@ -136,7 +136,11 @@ class _ClipRepairer:
                 yield earlier.repair if (earlier := queued.popleft()) else Repair()
 
     def _queue(self, frame: int) -> _QueuedRepair | None:
-        """Queue the repair of a frame's holes, if it has any, and keep it as an anchor if one is due."""
+        """Start a frame's repair on the backend and return a handle to its result, or None if it has no hole.
+
+        A frame that duplicates the last one reuses that repair. Some frames are also kept as sources
+        (anchors) for later ones.
+        """
         anchors, flows = self._anchors, self._flows
         flows.forget(frame - self._context.before)
         if (holes := flows.holes[frame]) is None:
@@ -162,7 +166,10 @@ class _ClipRepairer:
         return self._last.repair
 
     def _compare(self, work: FrameRepair, counts: DeviceArray) -> None:
-        """Queue the test of whether a frame repeats the last one that was repaired."""
+        """Start the kernel that sets REPEATED in `counts` if this frame duplicates the last repaired one.
+
+        Nothing is done if the holes differ, or if that repair has been reused too often.
+        """
         last, spacing = self._last, _SPACING * self._flows.scale
         if last and last.holes is work.holes and work.frame - last.frame < _LONGEST_RUN:
             rows = self._backend.empty((-(-self._clip.rect.height // spacing), 2), np.float32)

@@ -107,7 +107,10 @@ class Summary(NamedTuple):
 def trace_paths(
     atlas: Atlas, store: FlowStore, frame: int, back: Limits, ahead: Limits, paths: Paths, counts: Int1
 ) -> None:
-    """Follow the traced pixels. A thread takes a cell's row in step, so that its reads of memory overlap."""
+    """Follow hole pixels along the stored flow, backward and forward, until each reaches known picture.
+
+    `paths` gets the number of frames and the end position of each, and `counts` the totals.
+    """
     for path, y, cell in grid(len(paths.steps), len(atlas.owners), atlas.owners.shape[1] // CELL):
         direction, moving = path & 1, 0
         stored, last = ahead.stored if direction else back.stored, ahead.last if direction else back.last
@@ -213,7 +216,12 @@ def weigh_sources(
     sources: Sources,
     summary: Summary,
 ) -> None:
-    """Write the sources of each working pixel from its owner's paths, and count them in the summary."""
+    """Write to `sources` the weight and the distance in frames of each place from which a hole pixel can be
+    filled.
+
+    Those are the ends of its backward and forward paths, and the two stored repairs `past` and `coming`.
+    `summary` counts them.
+    """
     for row, column in grid(*atlas.owners.shape):
         owner = atlas.owners[row, column]
         sources.flags[row, column] = 0

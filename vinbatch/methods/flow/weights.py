@@ -80,7 +80,11 @@ def _has_domain(atlas: Atlas, column: int, row: int) -> bool:
 
 
 def _start_equation(atlas: Atlas, column: int, row: int, system: System) -> bool:
-    """Write a half-size pixel's edges, clear its other entries, and return whether it takes part."""
+    """Set up one pixel of a half-size interpolation equation: link it to its neighbours and zero its other
+    entries.
+
+    Return whether the pixel lies in or beside a hole, and so takes part.
+    """
     inside, weights = _has_domain(atlas, column, row), system.weights[0]
     weights[0, row, column] = inside * MIN_DATA_WEIGHT
     weights[1, row, column] = inside and _has_domain(atlas, column + 1, row)
@@ -91,7 +95,7 @@ def _start_equation(atlas: Atlas, column: int, row: int, system: System) -> bool
 
 
 def _mean(plane: Float2, x: int, y: int, scale: int) -> float:
-    """Return the mean of a working pixel."""
+    """Return the mean of the `scale` x `scale` block of `plane` whose block coordinates are x, y."""
     if scale == 1:
         return plane[y, x]
     total = 0.0
@@ -133,7 +137,11 @@ def tally_ring(atlas: Atlas, known: Float3, sources: Sources, candidates: Candid
 
 @portable
 def share_out(atlas: Atlas, sources: Sources, candidates: Candidates, spread: Float3, blend: Blend) -> None:
-    """Write the blend from the spread-out tallies of `tally_ring`."""
+    """Write each candidate fill's share of each hole pixel to `blend`, with statistics of the mix.
+
+    A candidate counts for more the better it matches the known pixels around the hole; `spread` has those
+    errors, interpolated inward.
+    """
     for y, x in grid(*atlas.owners.shape):
         total = error = doubt = real = age = fresh = averaged = texture = 0.0
         if atlas.owners[y, x] >= 0:
@@ -168,7 +176,11 @@ def share_out(atlas: Atlas, sources: Sources, candidates: Candidates, spread: Fl
 def weigh_candidates(
     backend: Backend, atlas: Atlas, known: DeviceArray, sources: Sources, candidates: Candidates
 ) -> Blend:
-    """Weigh the candidates against the (C, H, W) `known` picture on the ring."""
+    """Return each candidate fill's share of each hole pixel, from how well it matches the pixels around the
+    hole.
+
+    `known` is the (C, H, W) picture there. A candidate is the hole's content as one other frame shows it.
+    """
     count, shape = len(candidates.values), atlas.owners.shape
     system = new_system(backend, 1, 1 + 2 * count, (shape[0] // 2, shape[1] // 2))
     backend[tally_ring](atlas, known, sources, candidates, system)
@@ -231,7 +243,11 @@ def _median_error(histogram: Int1) -> float:
 
 @portable
 def set_up_shadow(atlas: Atlas, blend: Blend, sums: Float3, histograms: Int2, system: System) -> None:
-    """Write the equation of what shadows add to the ring. Flicker is taken to be the median error."""
+    """Write the equation that spreads a shadow at the hole's border, which the other frames lack, into the
+    hole.
+
+    The median difference at the border is taken to be flicker, and is left out.
+    """
     for row, column in grid(*sums.shape[1:]):
         if not _start_equation(atlas, column, row, system):
             continue
