@@ -103,15 +103,16 @@ def estimate_overlay(samples: np.ndarray, region: np.ndarray) -> Overlay:
     usual[~(opaque & given)] = np.nan
     if np.count_nonzero(opaque & given) > _OPAQUE_SHARE * np.count_nonzero(region):
         return Overlay(np.ones_like(gain), np.zeros_like(usual), given, usual)
-    opaque |= _find_rim(gain * samples + offset, gain[..., 0])
+    opaque |= _find_rim(gain * samples + offset, gain[..., 0], region)
     return Overlay(gain, offset.astype(np.float32), given & dilate(opaque, 1), usual)
 
 
 def is_shown(overlay: Overlay, canvas: np.ndarray) -> bool:
     """Return whether an (h, w, C) canvas has the overlay: then taking it out makes its edges smoother."""
     square = np.ones((3, 3), np.uint8)
-    edges = ~dilate(overlay.opaque, 1) & (cv2.morphologyEx(overlay.gain, cv2.MORPH_GRADIENT, square) > 0.1)
-    if np.count_nonzero(edges) > 0.1 * np.count_nonzero(overlay.opaque):
+    solid = ~np.isnan(overlay.usual[..., 0])
+    edges = ~dilate(solid, 2) & (cv2.morphologyEx(overlay.gain, cv2.MORPH_GRADIENT, square) > 0.1)
+    if np.count_nonzero(edges) > 0.1 * np.count_nonzero(solid):
         cleaned = overlay.gain * canvas + overlay.offset
         before, after = (
             cv2.morphologyEx(each, cv2.MORPH_GRADIENT, square)[edges] for each in (canvas, cleaned)
@@ -119,7 +120,7 @@ def is_shown(overlay: Overlay, canvas: np.ndarray) -> bool:
         # Inverting also strengthens the picture's own detail, whether the overlay is there or not.
         gains = overlay.gain[edges].reshape(len(after), *[1] * (after.ndim - 1))
         return bool((after / gains).mean() < before.mean())
-    errors = np.abs(canvas - overlay.usual).max(axis=2)[~np.isnan(overlay.usual[..., 0])]
+    errors = np.abs(canvas - overlay.usual).max(axis=2)[solid]
     return bool(errors.size and np.median(errors) < _MAX_OPAQUE_ERROR)
 
 
@@ -168,11 +169,19 @@ def _main_colour(differences: np.ndarray, means: np.ndarray) -> tuple[np.ndarray
     return colour, error_of(colour, True) < error_of(colour) + np.log(_MANY_COLOURS_GAIN)
 
 
-def _find_rim(pictures: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    """Return where the overlay's edges still show in (T, h, w, C) inverted frames, as after compression."""
-    roughness = np.median([np.abs(cv2.Laplacian(each.mean(axis=2), cv2.CV_32F)) for each in pictures], axis=0)
-    roughness = cv2.blur(roughness, (3, 3))
+def _find_rim(pictures: np.ndarray, gain: np.ndarray, region: np.ndarray) -> np.ndarray:
+    """Return where the overlay still shows in its (T, h, w, C) inverted frames, as it does after compression.
+
+    That is all of the bool `region` if it is rougher than the picture around it: a partly filled outline
+    would still be readable. Otherwise it is the single edges that are.
+    """
+    roughness = np.median([np.abs(cv2.Laplacian(each[..., 0], cv2.CV_32F)) for each in pictures], axis=0)
+    roughness, around = cv2.blur(roughness / gain, (3, 3)), ~dilate(region, 2)
+    if region.any() and around.any():
+        inside, outside = (np.median(roughness[part]) for part in (region, around))
+        if inside > _RIM_RATIO * outside + _NOISE / 2:
+            return region
     edges = cv2.morphologyEx(gain, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8)) > 0.1
     away = (~edges).astype(np.float32)
     usual = cv2.blur(roughness * away, (31, 31)) / (cv2.blur(away, (31, 31)) + 1e-3)
-    return edges & (roughness > _RIM_RATIO * usual + 4 * _NOISE)
+    return np.asarray(edges & (roughness > _RIM_RATIO * usual + 4 * _NOISE))

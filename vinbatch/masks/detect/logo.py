@@ -9,13 +9,15 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from vinbatch.imaging.regions import dilate, fill_enclosed
+from vinbatch.imaging.regions import dilate, fill_enclosed, keep_seeded
 
 MIN_SAMPLES = 8
 
 _MIN_EDGE = 2.5  # grey levels per pixel of the median gradient
 _AGREEMENT = 0.8  # share of the frames in which a fixed edge shows
 _MAX_FIXED_SHARE = 0.3  # if more of a frame's edges are fixed, the camera does not move
+_WEAK_AGREEMENT = 0.65  # enough for an edge beside a logo's clear ones, where the picture is busy
+_CENTRE = 0.22  # share of the width from the centre within which a logo must last the whole item
 _JOIN = 0.025  # fixed edges within this share of the picture's height belong to one logo
 _MIN_SIDES = 0.02, 0.055  # of a logo, the shorter and the longer, as shares of the picture's height
 _MAX_AREA = 0.08  # of a logo's box, as a share of the picture
@@ -24,7 +26,7 @@ _MIN_ROUNDNESS = 0.2  # a logo has edges in all directions; a horizon or a borde
 _MAX_FIXED_AROUND = 0.01  # share of the surroundings that may have fixed edges of their own
 _MIN_CHANGE = 8.0  # mean grey levels by which two different backgrounds differ
 _MIN_VIEWS = 4  # different backgrounds on which a logo must be seen; twice as many in a third of the item
-_MARGIN = 3  # pixels around the fixed edges that belong to the logo
+_MARGIN = 5  # pixels around the fixed edges that belong to the logo
 
 
 class LogoSearch(NamedTuple):
@@ -47,9 +49,9 @@ def find_logos(lumas: np.ndarray, strictness: float) -> LogoSearch:
         )
         verdicts.append(masks is None)
         for mask in masks or ():
-            columns = np.flatnonzero(mask.any(axis=0))
-            if len(part) < count and columns[0] < mask.shape[1] / 2 < columns[-1]:
-                continue  # a subtitle that stays long
+            middle = np.flatnonzero(mask.any(axis=0)).mean() / mask.shape[1]
+            if len(part) < count and abs(middle - 0.5) < _CENTRE:
+                continue  # a subtitle that stays long, or a subject that the camera follows
             if not any((mask & known).any() for known, _ in logos):
                 logos.append((mask, part))
     return LogoSearch(logos, all(verdicts))
@@ -84,7 +86,8 @@ def _find_in(lumas: np.ndarray, strictness: float, views: int) -> list[np.ndarra
     fixed &= (stats[:, cv2.CC_STAT_AREA] >= 12)[labels]
     reach = max(2, round(_JOIN * height / 2))
     count, groups = cv2.connectedComponents(dilate(fixed, reach).view(np.uint8))
-    masks = []
+    weak = (power > threshold) & (agreeing >= _WEAK_AGREEMENT * len(lumas))
+    masks: list[np.ndarray] = []
     for label in range(1, count):
         own = fixed & (groups == label)
         _, _, across, down = cv2.boundingRect(own.view(np.uint8))
@@ -104,7 +107,12 @@ def _find_in(lumas: np.ndarray, strictness: float, views: int) -> list[np.ndarra
             and len(distinct) >= views
             and shown.mean() > _AGREEMENT
         ):
-            masks.append(fill_enclosed(dilate(own, _MARGIN + 2)))
+            whole = weak & keep_seeded(dilate(weak, reach), own)
+            if np.count_nonzero(dilate(whole, reach)) > _MAX_AREA * fixed.size:
+                whole = own
+            mask = fill_enclosed(dilate(whole | own, _MARGIN))
+            if not any((mask & other).any() for other in masks):
+                masks.append(mask)
     return masks
 
 

@@ -25,6 +25,7 @@ _MAX_HEIGHT_RATIO = 1.7
 _LEVEL_SPREAD = 0.07  # between their peaks, as a share of the level
 _MIN_GLYPHS = 3
 _WIDTH_SPREAD = 0.22, 0.4  # of the strokes' widths over their mean, in a short and in a long row
+_MARGIN = 2  # pixels around the outline, where compression leaves ringing
 _MAX_OUTLINE = 0.3  # width of an outline or shadow, in heights
 
 
@@ -126,7 +127,7 @@ def _complete_row(
     outline = max(
         (step for step, share in enumerate(shares[:widest], 1) if share > shares[-1] + 0.1), default=0
     )
-    mask = distance <= (outline or widest // 2 + 1) + 1
+    mask = distance <= (outline or widest // 2) + _MARGIN
     left, top, across, down = cv2.boundingRect(mask.view(np.uint8))
     own = Rect(left, top, left + across, top + down).padded(4) & image_rect(mask)
     place = Rect(
