@@ -23,6 +23,7 @@ _MAX_GAP = 2.6  # between two glyphs of a row, in heights
 _MAX_STEP = 0.1  # between their tops or their bottoms, in heights
 _MAX_HEIGHT_RATIO = 1.7
 _LEVEL_SPREAD = 0.07  # between their peaks, as a share of the level
+_OUTLINE_LEVEL = 0.2  # an outline is darker than this share of its glyph's level
 _MIN_GLYPHS = 3
 _WIDTH_SPREAD = 0.22, 0.4  # of the strokes' widths over their mean, in a short and in a long row
 _MARGIN = 2  # pixels around the outline, where compression leaves ringing
@@ -62,7 +63,10 @@ def find_rows(
     if len(glyphs) < _MIN_GLYPHS:
         return
     boxes = np.column_stack([left, top, left + width, top + height])[glyphs]
-    rows = connected_components(_are_neighbours(boxes, peaks[glyphs]), directed=False)[1]
+    floors = cv2.erode(luma, np.ones((5, 5), np.uint8))[border]
+    lit = np.bincount(labels[border], floors > _OUTLINE_LEVEL * peaks[labels[border]], count)
+    is_outlined = (lit < 0.03 * area)[glyphs]
+    rows = connected_components(_are_neighbours(boxes, peaks[glyphs], is_outlined), directed=False)[1]
     for row in np.flatnonzero(np.bincount(rows) >= _MIN_GLYPHS):
         own, members = boxes[rows == row], glyphs[rows == row]
         box, size = (
@@ -81,16 +85,21 @@ def find_rows(
             )
 
 
-def _are_neighbours(boxes: np.ndarray, peaks: np.ndarray) -> np.ndarray:
-    """Return the (N, N) bool matrix of which glyphs may follow each other in a row."""
+def _are_neighbours(boxes: np.ndarray, peaks: np.ndarray, is_outlined: np.ndarray) -> np.ndarray:
+    """Return the (N, N) bool matrix of which glyphs may follow each other in a row.
+
+    Two glyphs with a black outline need only overlap in height, as those of Arabic do.
+    """
     left, top, right, bottom = boxes.T
-    heights = bottom - top
+    heights, outlined = bottom - top, np.logical_and.outer(is_outlined, is_outlined)
     taller, lower = np.maximum.outer(heights, heights), np.minimum.outer(heights, heights)
     gap = np.maximum.outer(left, left) - np.minimum.outer(right, right)
     step = np.minimum(*(np.abs(np.subtract.outer(edge, edge)) for edge in (top, bottom)))
+    overlap = np.minimum.outer(bottom, bottom) - np.maximum.outer(top, top)
+    in_line = (step <= _MAX_STEP * taller) & (taller < _MAX_HEIGHT_RATIO * lower)
+    in_line |= outlined & (overlap > 0.35 * taller) & (gap < taller)
     alike = np.abs(np.subtract.outer(peaks, peaks)) < _LEVEL_SPREAD * np.maximum.outer(peaks, peaks)
-    beside = (gap < _MAX_GAP * taller) & (gap > -0.2 * lower) & (step <= _MAX_STEP * taller)
-    return np.asarray(alike & beside & (taller < _MAX_HEIGHT_RATIO * lower))
+    return np.asarray(alike & in_line & (gap < _MAX_GAP * taller) & (gap > -0.2 * lower))
 
 
 def _has_even_strokes(letters: np.ndarray, glyphs: int, height: float) -> bool:
