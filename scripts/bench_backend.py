@@ -43,7 +43,7 @@ from vinbatch.kernels.table import CPU, Backend
 from vinbatch.pipeline import segment
 
 JOBS: dict[str, dict[str, Any]] = {"logo": {"box": "1560,60,280,100"}, "dirt": {"detect": "dirt"}}
-FRAMES = {"logo": 48, "dirt": 12}  # enough for the frames at the ends to count little
+FRAMES = {"logo": 48, "dirt": 6}  # few, because the emulator needs 8 s for the detector on one frame
 WIDTH, HEIGHT = 1920, 1080
 LAUNCH_SECONDS = 10e-6  # assumed for CuPy and the driver
 RUNS = 3  # of each job on each backend; the first also compiles
