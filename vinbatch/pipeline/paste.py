@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -22,6 +23,11 @@ class WriteMask:
     luma: np.ndarray
     chroma: np.ndarray  # at the size of the second and third planes
     unknown: np.ndarray  # the hole and every pixel that shares a chroma sample with it
+
+    @cached_property
+    def unknown_pixels(self) -> int:
+        """The number of pixels in `unknown`."""
+        return int(np.count_nonzero(self.unknown))
 
 
 def make_write_mask(
@@ -57,7 +63,7 @@ def paste(picture: Picture, write_mask: WriteMask, fills: Sequence[Fill]) -> Non
                 where = write_mask.chroma
             samples = plane[area.slices]
             if not layout.is_float:
-                values = np.rint(np.clip(values, 0, 1) * np.float32(layout.peak))
+                values = np.rint(np.minimum(np.maximum(values, 0), 1) * np.float32(layout.peak))
             np.copyto(samples, values[: len(samples)], casting="unsafe", where=where[area.slices])
 
 
@@ -131,8 +137,10 @@ def _subsample(rect: Rect, values: np.ndarray, layout: PixelLayout) -> tuple[Rec
     """Return the chroma samples that `rect` reaches, and the mean of `values` over each."""
     across, down = (1 << shift for shift in layout.chroma_shift)
     margins = (rect.top % down, -rect.bottom % down), (rect.left % across, -rect.right % across)
-    if np.any(margins):
+    if margins != ((0, 0), (0, 0)):
         values = np.pad(values, margins, mode="edge")
-    total = np.add.reduce([values[row::down, column::across] for row, column in np.ndindex(down, across)])
+    total = reduce(
+        np.add, [values[row::down, column::across] for row in range(down) for column in range(across)]
+    )
     left, top = rect.left // across, rect.top // down
     return Rect(left, top, left + total.shape[1], top + total.shape[0]), total / (across * down)

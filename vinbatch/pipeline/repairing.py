@@ -334,7 +334,7 @@ class FrameRepairer:
         for view, repair in zip(self._views, repairs, strict=True):
             if write_mask := hole.write_masks[view.field]:
                 paste(after if view.field is None else after.field(view.field), write_mask, repair.fills)
-                unknown += int(np.count_nonzero(write_mask.unknown))
+                unknown += write_mask.unknown_pixels
         if hole.limits:
             limit_repair(before, after, hole.limits, interlaced=len(self._views) > 1)
         # Methods count on the hole as widened to the chroma grid.

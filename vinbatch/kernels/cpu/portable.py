@@ -18,7 +18,7 @@ from numba.core.caching import FunctionCache
 from vinbatch.job.files import atomic
 from vinbatch.kernels.portable import language
 from vinbatch.kernels.portable.language import SAMPLE_TYPES, ArrayType
-from vinbatch.kernels.portable.translate import sample_position, spread, translate
+from vinbatch.kernels.portable.translate import sample_position, spreader, translate
 
 # Kernels allocate nothing, so Numba need not count references to their arrays.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -97,10 +97,10 @@ def _compile(kernel: Any, sample: str) -> Any:
 
 def numba_launcher(kernel: Callable[..., None]) -> Callable[..., None]:
     """Return a function that runs a portable kernel on this thread. It is compiled at its first call."""
-    position, variants = sample_position(kernel), {}
+    position, spread, variants = sample_position(kernel), spreader(kernel), {}
 
     def run(*arguments: Any) -> None:
-        flat = spread(arguments)
+        flat = spread(*arguments)
         sample = SAMPLE_TYPES[0] if position is None else flat[position].dtype
         if sample not in variants:
             variants[sample] = _compile(kernel, str(sample))

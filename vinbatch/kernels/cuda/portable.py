@@ -15,7 +15,7 @@ from vinbatch.kernels.portable.translate import (
     BLOCK_THREADS,
     GRID_THREADS,
     sample_position,
-    spread,
+    spreader,
     translate,
 )
 
@@ -63,7 +63,7 @@ class _Variant:
             f"lambda {', '.join(names)}: {' and '.join(tests)} and ({', '.join(values)},)", namespace
         )
 
-    def launch(self, arguments: list[Any]) -> None:
+    def launch(self, arguments: tuple[Any, ...]) -> None:
         """Check the arguments, which CUDA would not do, and queue the kernel."""
         translation, values = self._translation, self._pack(*arguments)
         if not values:
@@ -74,7 +74,7 @@ class _Variant:
         else:
             self._module.queue(translation.name, (-(-count // GRID_THREADS),), (GRID_THREADS,), values)
 
-    def _complaint(self, arguments: list[Any]) -> str:
+    def _complaint(self, arguments: tuple[Any, ...]) -> str:
         """Return a message that names the first argument that is not the declared kind of array."""
         for (name, _, kind), value in zip(self._translation.parameters, arguments, strict=True):
             is_array = type(value) is cupy.ndarray and value.flags.c_contiguous
@@ -86,10 +86,10 @@ class _Variant:
 
 def cuda_launcher(kernel: Callable[..., None]) -> Callable[..., None]:
     """Return a function that queues a portable kernel on the GPU. It is compiled at its first call."""
-    position, variants = sample_position(kernel), {}
+    position, spread, variants = sample_position(kernel), spreader(kernel), {}
 
     def launch(*arguments: Any) -> None:
-        flat = spread(arguments)
+        flat = spread(*arguments)
         sample = SAMPLE_TYPES[0] if position is None else flat[position].dtype
         if sample not in variants:
             variants[sample] = _Variant(kernel, str(sample))

@@ -43,15 +43,19 @@ class Translation:
     uses_blocks: bool
 
 
-def spread(arguments: Sequence[Any]) -> list[Any]:
-    """Return a call's arguments with their tuples replaced by the items."""
-    flat = []
-    for argument in arguments:
-        if isinstance(argument, tuple):
-            flat += spread(argument)
-        else:
-            flat.append(argument)
-    return flat
+def spreader(kernel: Callable[..., None]) -> Callable[..., tuple[Any, ...]]:
+    """Return a function that takes a kernel's arguments and returns them with their tuples spread out."""
+
+    def paths(text: str, value: Value | Group) -> list[str]:
+        if isinstance(value, Value):
+            return [text]
+        return [path for index, item in enumerate(value.items) for path in paths(f"{text}[{index}]", item)]
+
+    # One expression takes a tenth of the time of a loop, and this runs for every launch.
+    parameters = _parameters(kernel, SAMPLE)
+    items = [path for name, value in parameters.items() for path in paths(name, value)]
+    spread: Callable[..., tuple[Any, ...]] = eval(f"lambda {', '.join(parameters)}: ({', '.join(items)},)")
+    return spread
 
 
 @functools.cache
