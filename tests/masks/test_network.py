@@ -50,6 +50,13 @@ def test_the_sound_track_perforations_and_frame_line_are_left_alone(kind):
     assert kind != "dirt" or covered_share(speck, masks[3]) == 1
 
 
+def test_a_wandering_scratch_near_the_side_is_not_taken_for_a_border():
+    frames = np.tile(pan(10), 3)
+    columns = [20, 22, 21, 23, 21, 20, 22, 23, 21, 22]
+    frames[np.arange(10), :, columns] = 20
+    assert detect("scratches", add_grain_and_flicker(frames))[np.arange(10), :, columns].mean() > 0.95
+
+
 @pytest.mark.parametrize("line_step", [1, 2])
 def test_dropouts_are_found_and_the_tapes_own_edge_lines_are_not(line_step):
     rng, frames = np.random.default_rng(3), pan(5)

@@ -74,7 +74,10 @@ def read_status(work: WorkDir) -> JobStatus:
 
 
 def _job_state(progress: Progress, locked: bool) -> State:
-    """Return the state to show. A run that says "running" without holding the lock was interrupted."""
+    """Return the state to show. A run that says "running" without holding the lock was interrupted.
+
+    A finished run with errors has failed. A running or stopping one whose lock is free was interrupted.
+    """
     if progress.state in ("running", "stopping"):
         return progress.state if locked else "interrupted"
     if progress.state == "finished" and progress.errors:

@@ -140,9 +140,10 @@ def scan_rows(level: SceneLevel, radius: int, fits: Bool2) -> None:
 
 @portable
 def scan_columns(level: SceneLevel, radius: int, fits: Bool2, totals: Int1) -> None:
-    """Mark the centres of whole known patches as SOURCE.
+    """Mark the centres of whole known patches as SOURCE.  Add their count, and that of deep pixels, to
+    `totals`.
 
-    Add their count, and that of deep pixels, to `totals`.
+    A deep pixel lies far inside the hole, along both its row and its column. `fits` comes from `scan_rows`.
     """
     for x in grid(level.state.shape[1]):
         known = inner = sources = deep = 0

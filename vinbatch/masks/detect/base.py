@@ -13,7 +13,7 @@ import numpy as np
 from vinbatch.imaging.resize import resize_mask, size_within
 from vinbatch.masks.archive import Mark
 from vinbatch.masks.detect import candidates as candidate_marks
-from vinbatch.masks.detect.candidates import CandidateFinder, Candidates
+from vinbatch.masks.detect.candidates import CandidateFinder, MarkCandidates
 from vinbatch.masks.detect.network import DIRT
 from vinbatch.masks.limits import RemovalLimits, join_limits
 from vinbatch.media.picture import Picture
@@ -143,7 +143,7 @@ class Detector(ABC):
         return Detection(np.zeros((rect.height, rect.width), bool))
 
     def detection(
-        self, frame: int, candidates: Candidates, selected: np.ndarray, *, with_streaks: bool
+        self, frame: int, candidates: MarkCandidates, selected: np.ndarray, *, with_streaks: bool
     ) -> Detection:
         """Return the selected candidates that the settings allow, at full size, inside the picture area.
 

@@ -54,7 +54,7 @@ _LOST_LEVELS = 14.0  # grey levels by which aligned neighbours disagree, beyond 
 
 
 @dataclass(frozen=True)
-class Candidates:
+class MarkCandidates:
     """One frame's candidate marks, on the host and at the working size. Tables have a row for each label."""
 
     labels: np.ndarray  # (h, w) int16; a candidate and its soft edge have its label, and the rest has 0
@@ -95,7 +95,7 @@ class CandidateFinder:
             return self._flows.luma[frame]
         return image.resize(image.grey8(self._flows.uploaded[frame]), shape, "area")
 
-    def _find(self, frame: int) -> Candidates | None:
+    def _find(self, frame: int) -> MarkCandidates | None:
         """Return a frame's candidates, or None if its shot has too few pictures to compare it with."""
         if not (others := self._neighbours.choose(frame)):
             return None
@@ -113,7 +113,7 @@ class CandidateFinder:
         comparison: Comparison,
         prediction: Prediction,
         one_sided: bool,
-    ) -> Candidates:
+    ) -> MarkCandidates:
         """Label and measure the candidates, and fetch them in one transfer. `lumas[0]` is the frame."""
         backend, image, luma, count = self._backend, self._backend.image, lumas[0], _MAX_CANDIDATES + 1
         found = image.label(prediction.log_odds > _OUTLINE_LOG_ODDS, _MAX_CANDIDATES)
@@ -149,7 +149,7 @@ class CandidateFinder:
         )
         log_odds -= is_spot * np.interp(match_errors[used], _SAME_OBJECT, (30, 0))
         log_odds -= 15 * ((classes == DIRT) & (np.abs(added) < np.interp(areas, _SMOKE_AREAS, _SMOKE_LEVELS)))
-        return Candidates(
+        return MarkCandidates(
             labels, least, most, boxes, areas, log_odds, classes, added, area, float(lost.mean())
         )
 

@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from vinbatch.masks.detect.base import Detection, Detector
-from vinbatch.masks.detect.candidates import Candidates
+from vinbatch.masks.detect.candidates import MarkCandidates
 from vinbatch.masks.detect.neighbours import NEIGHBOUR_CONTEXT
 from vinbatch.masks.detect.network import DIRT, DROPOUT, SHORT_SCRATCH
 
@@ -39,7 +39,7 @@ class TransientDetector(Detector):
             return self.nothing(frame)
         return self.detection(frame, candidates, self.select(candidates)[0], with_streaks=False)
 
-    def select(self, candidates: Candidates) -> tuple[np.ndarray, bool]:
+    def select(self, candidates: MarkCandidates) -> tuple[np.ndarray, bool]:
         """Return whether each label is a mark of this detector, and whether short scratches are dense."""
         area, (left, top, right, bottom) = candidates.picture_area, candidates.boxes.T
         across, down = (left + right) / 2, (top + bottom) / 2

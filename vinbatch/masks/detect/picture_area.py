@@ -52,13 +52,19 @@ def _border_width(profile: np.ndarray) -> int:
         return 0
     usual = np.median(changes[count // 4 : -count // 4])
     unstable = changes[: round(_UNSTABLE_REACH * count)] > _UNSTABLE_RATIO * usual + _UNSTABLE_LEVELS
-    ends = (np.flatnonzero(unstable) + 1).tolist()
+    # A few changing lines away from the side are a scratch or a dropout.
+    wide = max(2 * _MIN_BAR * count, _EDGE_WIDTH)
+    ends = [stop for start, stop in _runs(unstable) if start < _EDGE_WIDTH or stop - start >= wide]
     flat = (deviations < _FLAT + changes / 2) & ((levels < _BLACK) | (levels > _WHITE))
     flat[0] |= levels[0] < levels[1:_EDGE_WIDTH].max() / 2  # a sliver of the gate
-    edges = np.flatnonzero(np.diff(flat, prepend=False, append=False))
-    for start, stop in edges.reshape(-1, 2).tolist():
+    for start, stop in _runs(flat):
         if stop <= _BAR_REACH * count and (start == 0 or stop - start >= max(_MIN_BAR * count, _EDGE_WIDTH)):
             steps = np.abs(levels[stop : stop + _EDGE_WIDTH] - levels[stop - 1])
             if steps.max() > _MIN_EDGE:
                 ends.append(stop + int(np.argmax(steps > 0.8 * steps.max())))
     return max(ends) + _MARGIN if ends else 0
+
+
+def _runs(flags: np.ndarray) -> list[list[int]]:
+    """Return the start and the exclusive end of each run of true values in a 1-D bool array."""
+    return list(np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).tolist())
