@@ -77,7 +77,7 @@ def finite(value: float) -> float:
 
 
 def read_pixel(planes: Planes, x: int, y: int) -> tuple[float, float, float]:
-    """Return a picture's three components at x, y as floats: integers scaled to 0..1, and floats made finite."""
+    """Return a picture's three components at x, y: integers scaled to 0..1, and floats made finite."""
     x, y = x - planes.left, y - planes.top
     # The chroma of a field can be a line short.
     row, column = min(y >> planes.shift_y, len(planes.second) - 1), x >> planes.shift_x
