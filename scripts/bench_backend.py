@@ -7,9 +7,9 @@ backend, and on the GPU backend. Without a GPU the device is emulated, and these
 
 host_share   the host's processor time outside the codecs and outside the emulated device, over the CPU
              backend's processor time outside the codecs. The emulator cannot time CuPy itself, so
-             10 microseconds are added for every launch. The host is timed in a second run, in which the
-             device computes nothing and gives the first run's results back, because emulating it on the
-             same core empties the host's caches. `host_share_beside_emulator` is timed without that.
+             10 microseconds are added for every launch. Emulating the device on the same core empties the
+             host's caches, so this overstates it. `host_share_replayed` is timed in a second run, in which
+             the device computes nothing and gives the first run's results back.
 uploads, downloads, bytes   transfers each way, and their size together.
 launches     our kernels, counted exactly, and CuPy's own functions, estimated: one for each elementwise
              operation, reduction, copy or fill, and a few for those that sort, scan or join arrays.
@@ -143,9 +143,11 @@ def emulate(clip: Path, frames: int, options: dict[str, Any]) -> dict[str, float
         **{"bytes": counted.bytes_uploaded + counted.bytes_downloaded},
         **{"host_ms": 1000 * host, "cpu_backend_ms": 1000 * on_cpu},
     }
-    figures = {"host_share": host / on_cpu} | {name: total / frames for name, total in totals.items()}
+    figures = {"host_share": beside_emulator / on_cpu} | {
+        name: total / frames for name, total in totals.items()
+    }
     return figures | {
-        "host_share_beside_emulator": beside_emulator / on_cpu,
+        "host_share_replayed": host / on_cpu,
         "device_megabytes": device.peak_bytes / 2**20,
     }
 

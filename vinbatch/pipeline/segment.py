@@ -26,6 +26,7 @@ from vinbatch.pipeline.repairing import FrameRepairer, frames_to_decode
 from vinbatch.pipeline.task import Task, TaskContext, estimate_memory, estimate_seconds
 from vinbatch.pipeline.timings import FrameTimer
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # options of glibc's `mallopt`
 _MIN_COST_TO_RELEASE_MEMORY = 1.0  # core-seconds; a full collection would slow smaller segments down
 
 
@@ -43,6 +44,8 @@ class RepairTask(Task):
         folder = self.spec.folder
         # Each attempt writes its own file, so a late one cannot spoil what a receipt describes.
         file = folder.segments / f"{self.part.key}-{uuid.uuid4().hex[:8]}.segment"
+        if self.spec.detectors:
+            _keep_freed_memory()
         try:
             receipt = _SegmentAttempt(self, context, file).run()
         except BaseException:
@@ -280,6 +283,16 @@ def background_calls(clock: StageTimer) -> Iterator[Callable[[Callable[[], None]
     with _single_thread("encode") as thread:
         yield later
         wait_until_left(0)
+
+
+def _keep_freed_memory() -> None:
+    """Let glibc reuse freed arrays of up to 32 MB until `release_memory`, and not map new pages for each.
+
+    Detectors allocate about 100 MB for every frame, and the page faults would take a tenth of their time.
+    """
+    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
+        set_option(_M_MMAP_THRESHOLD, 32 << 20)
+        set_option(_M_TRIM_THRESHOLD, 256 << 20)
 
 
 def release_memory() -> None:

@@ -5,6 +5,7 @@ its input. A window is (height, width), both odd. Beyond its border, an image re
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import cv2
@@ -107,10 +108,7 @@ class ImageOperations:
 
     def warp(self, image: Array, flow: Array, *, cubic: bool = False) -> Array:
         """Interpolate an image at each pixel's own position plus its (h, w, 2) float32 flow x, y."""
-        positions = flow.copy()
-        positions[..., 0] += np.arange(flow.shape[1], dtype=np.float32)
-        positions[..., 1] += np.arange(flow.shape[0], dtype=np.float32)[:, None]
-        return self.remap(image, positions, cubic=cubic)
+        return self.remap(image, np.ascontiguousarray(flow + _pixel_positions(*flow.shape[:2])), cubic=cubic)
 
     def label(self, mask: Array, limit: int) -> Components:
         """Find the components of an (H, W) bool mask. Those after the first `limit` get label 0."""
@@ -157,6 +155,12 @@ class ImageOperations:
             flow = solver.calc(first, second, None)  # type: ignore[call-overload]
             flows.append(np.ascontiguousarray(flow[:height, :width]))
         return flows
+
+
+@lru_cache(2)
+def _pixel_positions(height: int, width: int) -> np.ndarray:
+    """Return the (height, width, 2) float32 x, y of every pixel."""
+    return np.dstack(np.meshgrid(np.arange(width, dtype=np.float32), np.arange(height, dtype=np.float32)))
 
 
 def _numeric(image: np.ndarray) -> np.ndarray:
