@@ -54,7 +54,7 @@ class ObjectTemplate:
         chosen later.
         """
         lab = to_weighted_lab(downscale_by_halving(rgb, self._scale))
-        costs = np.array([_match_costs(lab, *template) for template in self._templates])
+        costs = np.array([match_costs(lab, *template) for template in self._templates])
         best, y, x = np.unravel_index(costs.argmin(), costs.shape)
         least = costs.min(axis=0)
         down, across = (side // 2 + 1 for side in self._templates[0][1].shape)
@@ -83,7 +83,7 @@ class ObjectTemplate:
         return cv2.filter2D(small, -1, weights / weights.sum(), borderType=cv2.BORDER_CONSTANT)
 
 
-def _match_costs(lab: np.ndarray, template: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def match_costs(lab: np.ndarray, template: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return weighted RMS distance between `template` and `lab`, with the template centred on each pixel."""
     weights = weights / weights.sum()
     squares = cv2.filter2D(cv2.transform(lab * lab, np.ones((1, 3))), -1, weights)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import struct
 import tempfile
 import zlib
@@ -16,7 +17,8 @@ from vinbatch.imaging.regions import image_rect, split_holes
 from vinbatch.imaging.resize import size_within
 from vinbatch.job.geometry import Rect
 from vinbatch.kernels.table import Backend
-from vinbatch.masks.tracker.follower import ObjectCrop, ObjectFollower
+from vinbatch.masks.tracker.follower import ObjectFollower
+from vinbatch.masks.tracker.motion import ObjectCrop
 from vinbatch.masks.tracker.segmentation import TrackerParameters
 from vinbatch.media.picture import Picture
 
@@ -26,6 +28,9 @@ _GRABCUT_ROUNDS = 4  # iterations
 _MIN_BOX_SHARE = 0.15  # if GrabCut keeps less of a box than this, the whole box is tracked
 
 _SAME_OBJECT = 0.5  # two masks are one object if this share of the smaller lies in the other
+
+_UNCERTAIN_RUN = 3  # uncertain frames in a row that are worth a warning
+_NAMED_FRAME = re.compile(r"object outlined on frame \d+ is (?:lost at|uncertain from) frame (\d+)[\w ;]*$")
 
 Read = Callable[[range], Iterator[Picture]]
 
@@ -80,6 +85,7 @@ class OutlineTrack:
     step: int
     outline: np.ndarray
     gaps: list[range] = field(default_factory=list)  # where it is lost, in the order of travel
+    uncertain: list[int] = field(default_factory=list)  # the frames whose masks are, in the same order
     met: bool = False  # it ran into another outline, and ended there
     partner: OutlineTrack | None = None  # the track that comes the other way, from a correction
 
@@ -128,8 +134,15 @@ class OutlineTrack:
         return (self.distance(frame), -self.step) < (other.distance(frame), -other.step)
 
     def warnings(self, shot: range) -> list[str]:
-        """Return a message for each stretch of frames in which the object is lost."""
-        notes = []
+        """Return a message for each stretch of frames in which the object is lost, and for the first in
+        which its mask is uncertain.
+        """
+        notes, back = [], " going backwards" * (self.step < 0)
+        if (start := self._first_uncertain_frame()) is not None:
+            notes.append(
+                f"object outlined on frame {self.frame} is uncertain from frame {start}{back};"
+                " check the mask there and add an outline on that frame"
+            )
         for gap in self.gaps:
             other = self.partner
             missing = [
@@ -138,13 +151,26 @@ class OutlineTrack:
                 if self.is_used(frame) and not (other and other.met and other.is_visible(frame))
             ]
             if missing:
-                back = " going backwards" * (self.step < 0)
                 after = missing[-1] + self.step
                 found = f" and found again at frame {after}" * (after in shot)
                 notes.append(
                     f"object outlined on frame {self.frame} is lost at frame {missing[0]}{back}{found}"
                 )
         return notes
+
+    def _first_uncertain_frame(self) -> int | None:
+        """Return the frame that starts the first run of uncertain masks that are used, or None.
+
+        Later runs are not named, since an outline on this frame changes them.
+        """
+        used = {frame for frame in self.uncertain if self.is_used(frame)}
+        steps = [self.step * count for count in range(_UNCERTAIN_RUN)]
+        return next((frame for frame in self.uncertain if all(frame + step in used for step in steps)), None)
+
+
+def frames_to_check(warnings: Sequence[str]) -> list[tuple[int, str]]:
+    """Pick the tracker's warnings out of an item's. Return the frame that each names, and its words."""
+    return sorted((int(found[1]), found[0]) for found in map(_NAMED_FRAME.search, warnings) if found)
 
 
 def follow(
@@ -196,7 +222,7 @@ def _track_one_way(
     """Follow the tracks in direction `step`, yielding a track's index, a frame and the object's mask.
 
     `tracks` are the user's outlines. Each starts on its own frame, and records the frames in which it is
-    lost.
+    lost or uncertain.
     """
     starts = [track.frame for track in tracks]
     frames = range(min(starts), shot.stop) if step > 0 else range(max(starts), shot.start - 1, -1)
@@ -213,6 +239,7 @@ def _track_one_way(
                 track.join(met[0])
                 del followers[index]
             else:
+                track.uncertain += [frame] * follower.is_uncertain
                 yield index, frame, mask
         for index, track in outlined:
             if track.step == step and frame != frames[-1]:
