@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from tests.masks.scenes import HEIGHT, WIDTH, covered_share, disc, make_background, pan, track
+from vinbatch.masks.tracker import frames_to_check
 from vinbatch.media.picture import PixelLayout
 
 RED, BLUE = (1.5, 0.4, 0.3), (0.3, 0.5, 1.6)
@@ -85,6 +86,29 @@ def test_an_object_that_leaves_is_reported_and_a_similar_one_is_not_tracked():
     assert 7 <= lost <= 13
     assert warnings == [f"object outlined on frame 0 is lost at frame {lost}"]
     assert not (masks & twin).any()
+
+
+def test_a_step_longer_than_the_object_is_followed():
+    frames = shot(4, speed=0)
+    truth = add_ball(frames, 20, 60, 40)
+    assert_follows(truth, track(frames, [(0, truth[0], False)])[0])
+
+
+def half_hidden_ball():
+    """Return frames of a ball that a wall hides most of from frame 3 on, and the ball's first outline."""
+    frames = shot(7, speed=0)
+    outline = add_ball(frames, 80, 60, 0)[0]
+    frames[3:, :, 75:110] = make_background(35, seed=9)[..., None] * (0.4, 0.8, 0.4)
+    return frames, outline
+
+
+def test_the_frame_that_needs_another_outline_is_named():
+    frames, outline = half_hidden_ball()
+    _, warnings = track(frames, [(0, outline, False)])
+    assert frames_to_check(["a.mov: no sound", *warnings]) == [(3, warnings[0])]
+    assert "uncertain from frame 3;" in warnings[0]
+    visible = outline & (np.arange(WIDTH) < 75)
+    assert track(frames, [(0, outline, False), (3, visible, False)])[1] == []
 
 
 @pytest.mark.parametrize("shape", [(1, 20, 20), (3, 1, 1), (3, 2, 70), (3, 40, 33)])
