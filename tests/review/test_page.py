@@ -7,6 +7,7 @@ import yaml
 from playwright.sync_api import expect
 
 import vinbatch
+from tests.masks.test_tracker import half_hidden_ball
 from tests.pipeline.jobs import BOX, HOLE, SHOTS, Job
 from tests.reels import read_rgb
 from tests.review.serving import Tab, launch_browser, serve
@@ -105,6 +106,20 @@ def test_the_player_shows_the_exact_frame_and_two_tabs_keep_their_edits(browser,
         other.press("Control+z")
         one.wait("state.edits.length === 1 && state.edits[0].edit.action === 'reject'")
         assert not one.errors and not other.errors
+
+
+def test_the_frame_that_needs_another_outline_is_shown(browser, tmp_path):
+    frames, outline = half_hidden_ball()
+    job = Job(tmp_path, frames.clip(0, 255).astype(np.uint8))
+    job.cuts.write_text("")
+    job.run(track=f"0:{job.write_mask('ball.png', outline)}")
+    with serve(job.work) as client:
+        tab = Tab(browser, client.link)
+        tab.go_to(6)
+        expect(tab.page.locator("#track-warnings")).to_contain_text("uncertain from frame 3")
+        tab.page.click("#track-warnings button")
+        tab.wait("state.picture.frame === 3")
+        assert not tab.errors
 
 
 def test_marking_a_source_previews_saves_and_runs(browser, tmp_path, monkeypatch):

@@ -121,7 +121,22 @@ class ReviewItem(Footage):
         """Return what the player and the panel of a shot need to know."""
         item = self.plan.item
         sensitivity = item.sensitivity if item.detect else None
-        return super().describe() | {"finished": self.finished, "sensitivity": sensitivity}
+        facts = {
+            "finished": self.finished,
+            "sensitivity": sensitivity,
+            "trackWarnings": self._track_warnings(),
+        }
+        return super().describe() | facts
+
+    def _track_warnings(self) -> list[tuple[int, str]]:
+        """Return the frames at which a tracked object is lost or uncertain, each with its warning."""
+        if not (
+            self.plan.item.track and self.finished and (delivery := load(self.folder.delivery, Delivery))
+        ):
+            return []
+        from vinbatch.masks.tracker import frames_to_check
+
+        return frames_to_check(delivery.warnings)
 
     def add_edit(self, edit: Edit, position: int | None) -> None:
         """Put an edit into the corrections file at this position, or last."""

@@ -156,6 +156,13 @@ function showShot() {
   const { shot, info } = state;
   const signOff = signOffOf(shot);
   byId("shot-title").textContent = `Shot ${shot.number}, frames ${frameRange(shot)}`;
+  const warnings = (info.trackWarnings ?? []).filter(([frame]) => shot.first <= frame && frame <= shot.last);
+  byId("track-warnings").replaceChildren(
+    ...warnings.flatMap(([frame, text]) => [
+      element("p", {}, element("small", {}, `The ${text}.`)),
+      element("button", { onclick: () => goTo(frame) }, `Go to frame ${frame}`),
+    ]),
+  );
   press(byId("verdicts"), signOff?.state);
   byId("lapsed").hidden = signOff?.state !== "lapsed";
   if (document.activeElement !== byId("note")) {
