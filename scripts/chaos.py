@@ -42,7 +42,7 @@ class WorkerWatcher:
         self._workers = []
 
     def freeze(self, phase: str) -> tuple | None:
-        """Stop a worker at a random point of a task of this phase, if any is in one. Return node and worker."""
+        """Stop a worker at a random point of a task of this phase, if any. Return its node and process."""
         if time.monotonic() - self._listed_at > 0.5:
             self._workers = [pair for pair in self._list() if pair[1] not in self._orphans]
             self._listed_at = time.monotonic()

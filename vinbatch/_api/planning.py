@@ -1,6 +1,7 @@
 """Planning a job without repairing anything."""
 
 import tempfile
+import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,11 +13,12 @@ from vinbatch._api.request import JobRequest, read_request
 from vinbatch.farm.driver import run_job
 from vinbatch.farm.progress import RunObserver
 from vinbatch.job.errors import MediaError, RefusedError
-from vinbatch.job.files import nearest_existing
+from vinbatch.job.files import nearest_existing, remove_folder
 from vinbatch.job.item import Item
 from vinbatch.job.log import job_log
 from vinbatch.job.options import Options, PathLike, RunOptions
 from vinbatch.job.records import ItemResult
+from vinbatch.job.storage.path import S3Path
 from vinbatch.job.system import limit_library_threads, usable_cores
 from vinbatch.job.workdir import WorkDir
 from vinbatch.media.files import probe
@@ -118,9 +120,7 @@ def estimate_job(
 def plan_items(request: JobRequest) -> Iterator[list[PlannedItem]]:
     """Plan every item in a temporary work directory, which lasts as long as the block."""
     on_cluster = request.options.address is not None
-    shared = nearest_existing(request.work.root.parent) if on_cluster else None
-    with tempfile.TemporaryDirectory(prefix=".vinbatch-plan-", dir=shared) as scratch:
-        work = WorkDir(Path(scratch))
+    with _temporary_work_dir(request.work.root.parent if on_cluster else None) as work:
         specs = [
             ItemSpec(item, item.output or _placeholder_output(item, work.root / str(number)), work)
             for number, item in enumerate(request.items)
@@ -142,6 +142,19 @@ def plan_items(request: JobRequest) -> Iterator[list[PlannedItem]]:
         if errors := [result.error for result in results if result.error]:
             raise RefusedError("\n".join(errors))
         yield [found[number] for number in range(len(specs))]
+
+
+@contextmanager
+def _temporary_work_dir(shared: Path | None) -> Iterator[WorkDir]:
+    """Yield a work directory that is deleted after the block, in or above the folder `shared` if given."""
+    if isinstance(shared, S3Path):
+        root: Path = shared / f".vinbatch-plan-{uuid.uuid4().hex}"
+    else:
+        root = Path(tempfile.mkdtemp(prefix=".vinbatch-plan-", dir=shared and nearest_existing(shared)))
+    try:
+        yield WorkDir(root)
+    finally:
+        remove_folder(root)
 
 
 def _placeholder_output(item: Item, name: Path) -> Path:

@@ -11,6 +11,8 @@ from vinbatch.job.errors import RefusedError, unknown
 from vinbatch.job.item import Item, describe_faults, make_item
 from vinbatch.job.manifest import is_manifest, load_manifest
 from vinbatch.job.options import PathLike, RunOptions
+from vinbatch.job.storage.client import take_traffic
+from vinbatch.job.storage.path import as_path
 from vinbatch.job.workdir import WorkDir
 
 _MAX_NAME_BYTES = 255
@@ -28,13 +30,14 @@ class JobRequest:
 
 def read_request(source: PathLike, output: PathLike | None, flags: Mapping[str, object]) -> JobRequest:
     """Build a job from a manifest, or from one source and its flags. A None flag counts as not given."""
+    take_traffic()  # the job's count starts here
     known = [*Item.model_fields, *RunOptions.model_fields]
     if faults := [unknown("option", key, known) for key in flags if key not in known]:
         raise RefusedError("\n".join(faults))
     given = {key: value for key, value in flags.items() if value is not None}
     for_job = {key: value for key, value in given.items() if key in RunOptions.model_fields}
     for_items = {key: value for key, value in given.items() if key not in for_job}
-    path, warnings = Path(source).absolute(), {}
+    path, warnings = as_path(source).absolute(), {}
     if is_manifest(path):
         if output is not None:
             raise RefusedError(f"{path}: a manifest names its own outputs; leave out -o")
@@ -49,13 +52,13 @@ def read_request(source: PathLike, output: PathLike | None, flags: Mapping[str, 
     except ValidationError as error:
         raise RefusedError("\n".join(describe_faults(error, RunOptions.model_fields))) from None
     root = options.work_dir or _default_work_dir(named_after)
-    work = WorkDir(Path(os.path.abspath(root)))  # noqa: PTH100 (links stay links)
+    work = WorkDir(as_path(os.path.normpath(str(root.absolute()))))  # links stay links
     return JobRequest(items, options, work, warnings)
 
 
 def _default_work_dir(path: Path) -> Path:
     """Return `path` with `.vinbatch` added to its name, or refuse if that name is too long."""
     name = f"{path.name}.vinbatch"
-    if not path.name or len(os.fsencode(name)) > _MAX_NAME_BYTES:
+    if path == path.parent or len(os.fsencode(name)) > _MAX_NAME_BYTES:
         raise RefusedError(f"{path}: no work directory can be named after it; give one with --work-dir")
     return path.with_name(name)

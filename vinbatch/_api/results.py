@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.files import to_json_value
 from vinbatch.job.options import PathLike
+from vinbatch.job.storage.path import as_path
 from vinbatch.job.workdir import WorkDir
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ def status(work_dir: PathLike) -> "JobStatus":
     """
     from vinbatch.analytics.status import read_status
 
-    return read_status(WorkDir(Path(work_dir)))
+    return read_status(WorkDir(as_path(work_dir)))
 
 
 def verify(work_dir: PathLike) -> "Verdict":
@@ -58,7 +59,7 @@ def verify(work_dir: PathLike) -> "Verdict":
     """
     from vinbatch.pipeline.verify import verify as verify_job
 
-    return verify_job(Path(work_dir))
+    return verify_job(as_path(work_dir))
 
 
 def report(
@@ -92,9 +93,9 @@ def report(
 
     if not work_dirs:
         raise RefusedError("no work directory is named; give at least one")
-    page, rate_file, gaze_file = (None if path is None else Path(path) for path in (output, rates, gaze))
+    page, rate_file, gaze_file = (None if path is None else as_path(path) for path in (output, rates, gaze))
     check_report_output(page, "-o", (".html", ".htm"), read=(rate_file, gaze_file))
-    jobs = build_report([Path(path) for path in work_dirs], rate_file, gaze_file)
+    jobs = build_report([as_path(path) for path in work_dirs], rate_file, gaze_file)
     if page:
         write_page(page, jobs)
     document: dict[str, Any] = json.loads(json.dumps(as_document(jobs), default=to_json_value))

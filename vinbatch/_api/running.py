@@ -14,13 +14,14 @@ from vinbatch._version import __version__
 from vinbatch.farm.driver import run_job
 from vinbatch.farm.progress import RunObserver
 from vinbatch.farm.resources import check_backend
-from vinbatch.job.errors import RefusedError
+from vinbatch.job.errors import BucketError, RefusedError
 from vinbatch.job.files import nearest_existing
 from vinbatch.job.lock import driver_lock
 from vinbatch.job.log import job_log, logger
 from vinbatch.job.options import Options, PathLike
 from vinbatch.job.plan import JobRecord
 from vinbatch.job.records import RunResult
+from vinbatch.job.storage.path import S3Path
 from vinbatch.job.workdir import load, save
 from vinbatch.pipeline.opening import OpenResult
 from vinbatch.pipeline.preflight import check_items, open_single_item
@@ -85,7 +86,10 @@ class _ProgressCallback(RunObserver):
 def run_request(request: JobRequest, observer: RunObserver) -> RunResult:
     """Check a job, lock its work directory, run all its items and return their results."""
     started, work, options = time.perf_counter(), request.work, request.options
-    load(work.job, JobRecord)  # refuses a work directory of a newer format
+    try:
+        load(work.job, JobRecord)  # refuses a work directory of a newer format
+    except BucketError as error:
+        raise RefusedError(f"{work.root}: {error.strerror}") from None
     specs = _item_specs(request)
     check_items(specs, writing=True)
     check_backend(options)
@@ -125,10 +129,14 @@ def _item_specs(request: JobRequest) -> list[ItemSpec]:
 
 
 def _shared_paths(specs: list[ItemSpec]) -> list[Path]:
-    """Return the files and folders that every node must see."""
+    """Return the files and folders that every node must see. One source stands for all of its bucket."""
     read = {path for spec in specs for path in (spec.item.input, *spec.mask_paths)}
-    paths = {*read, *(spec.output for spec in specs)}
-    return sorted({specs[0].work.root, *read, *map(nearest_existing, {p.parent for p in paths})})
+    in_buckets = {path.bucket: path for path in sorted(read) if isinstance(path, S3Path)}
+    read = {path for path in read if not isinstance(path, S3Path)}
+    folders = {
+        path.parent for path in (*read, *(spec.output for spec in specs)) if not isinstance(path, S3Path)
+    }
+    return sorted({specs[0].work.root, *read, *in_buckets.values(), *map(nearest_existing, folders)})
 
 
 def _is_small(opened: OpenResult | None) -> bool:

@@ -4,7 +4,7 @@ import os
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,10 @@ import pyarrow as pa
 
 from vinbatch.analytics.tables import ATTEMPTS, STAGES, TIMINGS, as_utf8, check_version
 from vinbatch.job.errors import RefusedError
+from vinbatch.job.files import copy_file
 from vinbatch.job.plan import Plan, Segment
+from vinbatch.job.storage.path import S3Path
+from vinbatch.job.storage.transfer import map_in_threads
 from vinbatch.job.system import usable_cores
 from vinbatch.job.workdir import ItemDir, WorkDir
 
@@ -165,6 +168,8 @@ def _create_view(
     """Create an SQL view over a folder's Parquet files, with every column of `schema` even if it is empty."""
     connection.register(f"no_{folder.name}", schema.empty_table())
     query = f"FROM no_{folder.name}"
+    if isinstance(folder, S3Path):
+        folder = _download_tables(folder, scratch / "copies" / folder.name)
     if newest := _newest_file(folder):
         check_version(newest)
         # DuckDB takes [, * and ? in a path as a pattern, and cannot take bytes that are not UTF-8.
@@ -173,6 +178,18 @@ def _create_view(
         pattern = f"{link}/[!._]*.parquet".replace("'", "''")
         query = f"FROM read_parquet('{pattern}', hive_partitioning = false) UNION ALL BY NAME {query}"
     connection.execute(f"CREATE TEMPORARY VIEW {folder.name} AS {query}")
+
+
+def _download_tables(folder: S3Path, local: Path) -> Path:
+    """Copy the Parquet files of a folder in a bucket to the new folder `local`, and return that."""
+
+    def download(file: Path) -> None:
+        with suppress(FileNotFoundError):  # a running job has set it aside
+            copy_file(file, local / file.name)
+
+    local.mkdir(parents=True)
+    list(map_in_threads(download, folder.glob("*.parquet")))
+    return local
 
 
 def _newest_file(folder: Path) -> Path | None:

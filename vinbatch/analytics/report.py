@@ -18,8 +18,9 @@ from vinbatch.analytics.timeline import Timeline, build_timeline
 from vinbatch.analytics.timing import describe_bottleneck
 from vinbatch.job.corrections import saved_corrections, sign_off_states
 from vinbatch.job.errors import RefusedError
+from vinbatch.job.plan import Traffic
 from vinbatch.job.timecode import timecode_at
-from vinbatch.job.workdir import WorkDir
+from vinbatch.job.workdir import WorkDir, load
 
 FORMAT_VERSION = 1
 
@@ -44,6 +45,7 @@ class JobReport:
     sign_offs: list[Row]
     detection: list[Row]
     gaze: list[Row]
+    traffic: dict[str, int] | None
     plans: dict[str, StoredItem]
 
 
@@ -94,8 +96,16 @@ def _build_job_report(name: str, work: WorkDir, rates: Rates | None, gaze: Path 
             sign_offs=list_sign_offs(work, plans),
             detection=doubtful_shots(plans),
             gaze=gaze_ratios(gaze, plans) if gaze else [],
+            traffic=_total_traffic(work),
             plans=plans,
         )
+
+
+def _total_traffic(work: WorkDir) -> dict[str, int] | None:
+    """Return the requests and bytes of all runs to object storage, or None if they used none."""
+    runs = [run for path in work.traffic.glob("*.json") if (run := load(path, Traffic))]
+    names = "requests", "bytes_read", "bytes_written"
+    return {name: sum(getattr(run, name) for run in runs) for name in names} if runs else None
 
 
 def list_sign_offs(work: WorkDir, plans: dict[str, StoredItem]) -> list[Row]:

@@ -9,13 +9,16 @@ import typer
 
 from vinbatch.cli.options import Json, with_job_flags
 from vinbatch.cli.output import console, log, print_json, printable
-from vinbatch.job.errors import RefusedError
+from vinbatch.job.errors import BucketError, RefusedError
+from vinbatch.job.storage.path import as_path
 
 Dashboard = Annotated[
     str, typer.Option("--address", metavar="URL", help="The cluster's dashboard, such as http://HEAD:8265.")
 ]
 JobId = Annotated[str, typer.Argument(metavar="JOB_ID", help="As 'vinbatch submit' printed it.")]
-ManifestPath = Annotated[str, typer.Argument(metavar="MANIFEST", help="Its path on the shared file system.")]
+ManifestPath = Annotated[
+    str, typer.Argument(metavar="MANIFEST", help="Its path on shared storage, or s3://BUCKET/KEY.")
+]
 
 # What is to be repaired, and how, is the manifest's to say.
 _FORWARDED_FLAGS = {
@@ -41,9 +44,9 @@ def submit(manifest: ManifestPath, url: Dashboard, json: Json = False, **flags: 
 
     given = {name: value for name, value in flags.items() if value is not None}
     if "work_dir" in given:
-        given["work_dir"] = Path(str(given["work_dir"])).absolute()
-    work_dir = _check_manifest(Path(manifest), given)
-    job_id = submit_job(url, Path(manifest).absolute(), _as_flags(given), work_dir)
+        given["work_dir"] = as_path(str(given["work_dir"])).absolute()
+    work_dir = _check_manifest(as_path(manifest), given)
+    job_id = submit_job(url, as_path(manifest).absolute(), _as_flags(given), work_dir)
     if json:
         print_json({"id": job_id, "address": url, "work_dir": work_dir})
     else:
@@ -60,7 +63,11 @@ def _check_manifest(manifest: Path, flags: Mapping[str, object]) -> Path | None:
         raise RefusedError(f"{manifest}: not a manifest; submit takes a .yaml, .json or .csv file")
     if flags.get("workers") == 0:
         raise RefusedError("--workers 0 would use none of the cluster; leave it out")
-    if manifest.is_absolute() and not manifest.parent.exists():
+    try:
+        visible = not manifest.is_absolute() or manifest.parent.exists()
+    except BucketError:  # only the cluster needs credentials
+        visible = False
+    if not visible:
         log.print(printable(f"{manifest}: not visible from here, so the cluster will check it"))
         return None
     return read_request(manifest, None, flags).work.root

@@ -10,6 +10,7 @@ import typer
 from vinbatch.cli.options import Json
 from vinbatch.cli.output import console, log, print_error, print_json, printable
 from vinbatch.job.errors import RefusedError
+from vinbatch.job.storage.path import as_path
 
 if TYPE_CHECKING:
     from vinbatch.analytics.status import JobStatus
@@ -27,7 +28,7 @@ def status(
     from vinbatch.analytics.status import read_status
     from vinbatch.job.workdir import WorkDir
 
-    found = read_status(WorkDir(Path(job)))
+    found = read_status(WorkDir(as_path(job)))
     if json:
         print_json(found)
     else:
@@ -75,7 +76,7 @@ def verify(work_dir: Annotated[Path, typer.Argument(metavar="WORK_DIR")], json: 
     """Decode sources and outputs afresh, and prove that only the holes have changed."""
     from vinbatch.pipeline.verify import verify as check
 
-    verdict = check(work_dir)
+    verdict = check(as_path(work_dir))
     for item in verdict.items:
         if item.fault:
             print_error(item.fault)
@@ -111,11 +112,12 @@ def report(
     from vinbatch.analytics.render.text import is_report_csv, summary_lines, write_csv
     from vinbatch.analytics.report import as_document, build_report
 
+    output, csv, rates, gaze = (path and as_path(path) for path in (output, csv, rates, gaze))
     check_report_output(output, "-o", (".html", ".htm"), read=(rates, gaze))
     check_report_output(csv, "--csv", (".csv",), read=(rates, gaze))
     if csv and csv.exists() and not is_report_csv(csv):
         raise RefusedError(f"{csv}: exists and is no report; give --csv another name")
-    jobs = build_report(work_dirs, rates, gaze)
+    jobs = build_report(list(map(as_path, work_dirs)), rates, gaze)
     if output:
         write_page(output, jobs)
     if csv:

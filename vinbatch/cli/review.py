@@ -12,6 +12,7 @@ from typing import Annotated, Literal
 import typer
 
 from vinbatch.cli.output import console, log
+from vinbatch.job.storage.path import as_path
 
 _RUNS = "For runs that the page starts"
 
@@ -34,7 +35,7 @@ def review(
     options = {"backend": backend, "workers": workers, "address": address}
     flags = [f"--{name}={value}" for name, value in options.items() if value is not None]
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it, too, stops the page's run
-    path = Path(os.path.abspath(target))  # noqa: PTH100 (links stay links)
+    path = as_path(os.path.normpath(str(as_path(target).absolute())))  # links stay links
     with suppress(KeyboardInterrupt), open_server(path, port, flags) as server:
         console.print(server.link)
         log.print(f"From another machine: ssh -L {server.port}:127.0.0.1:{server.port} THIS_MACHINE")

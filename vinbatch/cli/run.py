@@ -11,6 +11,7 @@ import typer
 from vinbatch.cli.options import Json, Output, Source, with_job_flags
 from vinbatch.cli.output import console, log, print_error, print_json, printable
 from vinbatch.job.records import RunResult
+from vinbatch.job.storage.path import as_path
 
 
 @with_job_flags
@@ -50,7 +51,7 @@ def _summary(result: RunResult) -> str:
         lines.append(f"{frames:,} frames, {repaired:,} repaired, in {result.seconds:.1f} s{earlier}")
     lines.append(f"Timings and receipts: {result.work_dir}")
     if not result.ok:
-        lines.append(f"Log: {WorkDir(Path(result.work_dir)).log}")
+        lines.append(f"Log: {WorkDir(as_path(result.work_dir)).log}")
         lines.append("Finished work is kept: run the same command again to continue.")
     return "\n".join(lines)
 
@@ -90,7 +91,9 @@ def plan(
     with plan_items(request) as items:
         split = summarise_plans(items, request)
         if estimate or rates or timings:
-            forecast = estimate_job(items, request.options, rates, timings or ())
+            forecast = estimate_job(
+                items, request.options, rates and as_path(rates), [*map(as_path, timings or ())]
+            )
     for warning in (warning for item in split.items for warning in item.warnings):
         log.print(printable(f"warning: {warning}"), style="yellow")
     if json:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from vinbatch.job.errors import (
+    BucketError,
     DeviceError,
     RefusedError,
     VinbatchError,
@@ -63,11 +64,13 @@ def _is_storage_away(error: BaseException) -> bool:
 
     A mount that has gone shows as a missing file whose folder is missing too.
     """
+    if isinstance(error, BucketError):
+        return is_storage_outage(error)
     origin = error.__cause__ or error.__context__ if isinstance(error, VinbatchError) else error
     if isinstance(origin, OSError) and _is_missing_file(origin) and not isinstance(error, RefusedError):
         name = origin.filename
-        folder = os.path.dirname(name) if isinstance(name, str | os.PathLike) else ""  # noqa: PTH120
-        return bool(folder) and not os.access(folder, os.F_OK)
+        folder = os.path.dirname(str(name)) if isinstance(name, str | os.PathLike) else ""  # noqa: PTH120
+        return bool(folder) and not folder.startswith("s3:") and not os.access(folder, os.F_OK)
     return is_storage_outage(origin)
 
 

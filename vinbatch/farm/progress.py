@@ -7,9 +7,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 
+from vinbatch.job.errors import STORAGE_ERRORS
 from vinbatch.job.log import logger
-from vinbatch.job.plan import Progress, RunState
+from vinbatch.job.plan import Progress, RunState, Traffic
 from vinbatch.job.records import AttemptRecord, ItemResult
+from vinbatch.job.storage.client import take_traffic
 from vinbatch.job.workdir import WorkDir, save
 
 
@@ -102,12 +104,13 @@ _FIRST_FLUSH_SECONDS, _LONGEST_FLUSH_SECONDS = 4.0, 60.0
 
 
 class _ProgressWriter:
-    """Writes progress.json and the attempts table, on a thread apart from the scheduler."""
+    """Writes progress.json, the attempts table and the traffic, on a thread apart from the scheduler."""
 
     def __init__(self, work: WorkDir, progress: ProgressTracker) -> None:
         self._work = work
         self._progress = progress
         self._warned = False
+        self._traffic: Counter[str] = Counter()
 
     def write_periodically(self, ended: threading.Event) -> None:
         """Save the progress every two seconds, and the attempts less often, until `ended` is set."""
@@ -127,7 +130,13 @@ class _ProgressWriter:
             if attempts and self._progress.attempts:
                 self._flush_attempts()
             save(self._work.progress, self._progress.snapshot())
-        except OSError as error:
+            self._traffic += take_traffic()
+            if attempts and self._traffic:
+                save(
+                    self._work.traffic / f"{self._progress.run_id}.json",
+                    Traffic.model_validate(self._traffic),
+                )
+        except STORAGE_ERRORS as error:
             if not self._warned:
                 self._progress.warn(f"{self._work.root}: cannot record progress: {error.strerror or error}")
             self._warned = True
@@ -140,7 +149,7 @@ class _ProgressWriter:
         records = [waiting.popleft() for _ in range(len(waiting))]
         try:
             write_attempts(self._work, records)
-        except OSError:
+        except STORAGE_ERRORS:
             waiting.extend(records)
             raise
 

@@ -6,7 +6,7 @@ docs/review.md describes the format.
 
 import fcntl
 import json
-import os
+import threading
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,9 +18,11 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from vinbatch.job.documents import read_json
 from vinbatch.job.errors import RefusedError, unknown
-from vinbatch.job.files import atomic, digest, stamp
+from vinbatch.job.files import atomic, digest, real_path, relative_path, stamp
 from vinbatch.job.notation import parse_path
 from vinbatch.job.plan import Plan
+from vinbatch.job.storage.path import S3Path, as_path
+from vinbatch.job.storage.transfer import put, unchanged_condition
 
 VERSION = 1
 _MAX_FAULTS_SHOWN = 20
@@ -117,18 +119,18 @@ def read_corrections(path: Path) -> dict[str, SourceCorrections]:
 
 def corrections_of(path: Path, source: Path) -> SourceCorrections:
     """Return what a corrections file holds for one source, which may be nothing."""
-    real = os.path.realpath(source)
+    real = real_path(source)
     return read_corrections(path).get(real) or _empty_entry(path, real)
 
 
 def saved_corrections(path: Path, source: Path) -> SourceCorrections:
     """Return what a corrections file holds for one source. A missing file holds nothing."""
-    return corrections_of(path, source) if path.exists() else _empty_entry(path, os.path.realpath(source))
+    return corrections_of(path, source) if path.exists() else _empty_entry(path, real_path(source))
 
 
 def _empty_entry(path: Path, real_source: str) -> SourceCorrections:
     """Return an entry with no corrections, which names the source from the file's folder."""
-    return SourceCorrections(input=os.path.relpath(real_source, os.path.realpath(path.parent)))
+    return SourceCorrections(input=relative_path(as_path(real_source), as_path(real_path(path.parent))))
 
 
 @lru_cache(8)  # the items of a batch share one file
@@ -146,7 +148,7 @@ def _parse(path: Path, *_identity: object) -> dict[str, SourceCorrections]:
     entries = {}
     for entry in document.sources:
         try:
-            real = os.path.realpath(parse_path(entry.input, path.absolute().parent))
+            real = real_path(parse_path(entry.input, path.absolute().parent))
         except ValueError as error:
             raise RefusedError(f"{path}: input: {error}") from None
         if real in entries:
@@ -171,11 +173,24 @@ def describe_errors(error: ValidationError) -> list[str]:
 
 
 _MODELS: tuple[type[BaseModel], ...] = (_CorrectionsFile, SourceCorrections, Edit, SignOff)
+_bucket_lock = threading.Lock()
+_write_conditions: dict[Path, dict[str, Any]] = {}  # of the file in a bucket that is being changed
 
 
 @contextmanager
 def corrections_lock(path: Path) -> Iterator[None]:
-    """Keep other threads and processes from changing the file between a read and a write in the block."""
+    """Keep other threads and processes from changing the file between a read and a write in the block.
+
+    A bucket has no locks. There the write is refused if another process has changed the file.
+    """
+    if isinstance(path, S3Path):
+        with _bucket_lock:
+            _write_conditions[path] = unchanged_condition(path)
+            try:
+                yield
+            finally:
+                del _write_conditions[path]
+        return
     with path.with_name(f".{path.name}.lock").open("a") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         yield
@@ -184,12 +199,18 @@ def corrections_lock(path: Path) -> Iterator[None]:
 def write_corrections(path: Path, source: Path, edits: Sequence[Edit], sign_offs: Sequence[SignOff]) -> None:
     """Replace one source's corrections in the file, atomically. Each edit gets one line."""
     entry = saved_corrections(path, source).model_copy(update={"edits": edits, "sign_offs": sign_offs})
-    entries = (read_corrections(path) if path.exists() else {}) | {os.path.realpath(source): entry}
+    entries = (read_corrections(path) if path.exists() else {}) | {real_path(source): entry}
     sources = ",\n".join(map(_format_entry, entries.values()))
-    with atomic(Path(os.path.realpath(path))) as partial:
-        # A file name that is not valid UTF-8 becomes a JSON escape.
-        text = f'{{"version": {VERSION}, "sources": [\n{sources}\n]}}\n'
-        partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+    # A file name that is not valid UTF-8 becomes a JSON escape.
+    data = f'{{"version": {VERSION}, "sources": [\n{sources}\n]}}\n'.encode(errors="backslashreplace")
+    if isinstance(path, S3Path):
+        try:
+            put(path, data, **_write_conditions.get(path, {}))
+        except FileExistsError:
+            raise RefusedError(f"{path}: someone else has just changed it; try again") from None
+    else:
+        with atomic(Path(real_path(path))) as partial:
+            partial.write_bytes(data)
     _parse.cache_clear()  # inode numbers are reused, and times can be coarse
 
 

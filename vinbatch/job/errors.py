@@ -43,13 +43,30 @@ class MediaError(VinbatchError):
     """A source, mask or output cannot be read or written."""
 
 
+class BucketError(MediaError):
+    """A request to object storage failed. `errno` is the number of the nearest error of a file.
+
+    It is no OSError, so that code which takes one for a missing or damaged file lets it through.
+    """
+
+    def __init__(self, url: str, number: int, cause: str) -> None:
+        super().__init__(url, number, cause)
+        self.filename, self.errno, self.strerror = url, number, cause
+
+    def __str__(self) -> str:
+        return f"{self.filename}: {self.strerror}"
+
+
+STORAGE_ERRORS = OSError, BucketError
+
+
 class DeviceError(VinbatchError):
     """A GPU failed or ran out of memory. The same work may succeed elsewhere."""
 
 
 def is_storage_outage(error: BaseException | None) -> bool:
     """Return whether an error says that storage cannot be reached, as opposed to a fault in one file."""
-    return isinstance(error, OSError) and error.errno in _OUTAGE_ERRNOS
+    return isinstance(error, STORAGE_ERRORS) and error.errno in _OUTAGE_ERRNOS
 
 
 def unknown(what: str, name: str, known: Iterable[str]) -> str:

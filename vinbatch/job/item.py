@@ -20,6 +20,7 @@ from pydantic import (
 
 from vinbatch.job import notation
 from vinbatch.job.errors import RefusedError, unknown
+from vinbatch.job.notation import StoredPath
 from vinbatch.job.paths import SAVED_MASKS
 
 DetectKind = Literal["dirt", "scratches", "hair", "moving", "dropouts", "text", "logo", "lost"]
@@ -46,7 +47,7 @@ def _normalise_name(value: object) -> object:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-_Path = Annotated[Path, BeforeValidator(_resolve_path)]
+_Path = Annotated[StoredPath, BeforeValidator(_resolve_path)]
 _Name = Annotated[str, Field(min_length=1), BeforeValidator(_normalise_name)]
 _Settings = Annotated[dict[str, str], BeforeValidator(notation.parse_settings)]
 
@@ -91,7 +92,7 @@ class Track(_Model):
     """An object on one frame, given as a mask image or as a box."""
 
     frame: int = Field(ge=0)
-    outline: Path | Box
+    outline: StoredPath | Box
 
     @model_validator(mode="before")
     @classmethod
@@ -111,7 +112,7 @@ class Item(_Model):
 
     input: _Path = Field(description="A video file, or a folder or pattern of images.")
     output: _Path | None = Field(default=None, description="Where the result goes.")
-    mask: Path | Literal["alpha"] | None = Field(
+    mask: StoredPath | Literal["alpha"] | None = Field(
         default=None,
         description="An image, a folder or pattern of images, a video, or 'alpha'. White is the hole.",
     )

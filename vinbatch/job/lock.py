@@ -5,6 +5,8 @@ instead creates the file `lease/N`, numbered one above the last, which only one 
 number holds the lease, and touches its file every second. The next driver takes over when the holder has
 released the lease, is a dead process of the same machine, or has been silent for `LEASE_SECONDS`. A holder
 that was only cut off then finds the higher number, and stops.
+
+In a bucket the file is created by a conditional write, and touched by writing it again.
 """
 
 import json
@@ -16,8 +18,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import IO
 
-from vinbatch.job.errors import RefusedError
+from vinbatch.job.errors import STORAGE_ERRORS, RefusedError
+from vinbatch.job.storage.path import S3Path
 from vinbatch.job.workdir import WorkDir, refuse_newer
 
 LEASE_SECONDS = 30.0
@@ -72,7 +76,7 @@ def driver_lock(work: WorkDir, note: Callable[[str], None] = lambda _: None) -> 
     try:
         work.leases.mkdir(parents=True, exist_ok=True)
         number = _acquire(work, note)
-    except OSError as error:
+    except STORAGE_ERRORS as error:
         raise RefusedError(f"{work.root}: {error.strerror}; choose another --work-dir") from error
     ended, lost = threading.Event(), threading.Event()
     heartbeat = threading.Thread(
@@ -85,8 +89,9 @@ def driver_lock(work: WorkDir, note: Callable[[str], None] = lambda _: None) -> 
         ended.set()
         heartbeat.join()
         _write_holder(work.leases / str(number), released=True)
-        with suppress(OSError):  # this also works on a full disk
-            os.utime(work.leases / str(number), (0, 0))
+        if not isinstance(work.root, S3Path):
+            with suppress(OSError):  # this also works on a full disk
+                os.utime(work.leases / str(number), (0, 0))
 
 
 def is_locked(work: WorkDir) -> bool:
@@ -119,7 +124,7 @@ def _acquire(work: WorkDir, note: Callable[[str], None]) -> int:
         *older, newest = _lease_numbers(work)
         if newest == last.number + 1:  # or this number was used and deleted while this process paused
             for number in older:
-                with suppress(OSError):
+                with suppress(*STORAGE_ERRORS):
                     (work.leases / str(number)).unlink()
             return newest
 
@@ -142,10 +147,10 @@ def _has_heartbeat(work: WorkDir, lease: _Lease, note: Callable[[str], None]) ->
 def _renew(work: WorkDir, number: int, ended: threading.Event, lost: threading.Event) -> None:
     """Touch the lease file until `ended` is set. Set `lost` and return if a later lease exists."""
     while not ended.wait(_HEARTBEAT_SECONDS):
-        with suppress(OSError):  # storage may come back
+        with suppress(*STORAGE_ERRORS):  # storage may come back
             if max(_lease_numbers(work), default=0) > number:
                 return lost.set()
-            os.utime(work.leases / str(number))
+            (_write_holder if isinstance(work.root, S3Path) else os.utime)(work.leases / str(number))
 
 
 def _lease_numbers(work: WorkDir) -> list[int]:
@@ -160,7 +165,7 @@ def _read_lease(work: WorkDir) -> _Lease:
     path = work.leases / str(numbers[-1])
     try:
         with path.open("rb") as file:  # opening makes NFS ask the server, where `stat` may use its cache
-            text, touched = file.read(), os.fstat(file.fileno()).st_mtime
+            text, touched = file.read(), _modified_at(path, file)
     except FileNotFoundError:
         if _lease_numbers(work) == numbers:
             raise
@@ -181,17 +186,27 @@ def _write_holder(path: Path, *, released: bool = False) -> None:
 
     started = psutil.Process().create_time()
     holder = _Holder(os.getpid(), socket.gethostname(), _machine_id(), started, released)
-    with suppress(OSError), path.open("r+") as file:
-        json.dump(asdict(holder), file)
-        file.truncate()
+    with suppress(*STORAGE_ERRORS):
+        if isinstance(path, S3Path):
+            path.write_bytes(json.dumps(asdict(holder)).encode())
+            return
+        with path.open("r+") as file:
+            json.dump(asdict(holder), file)
+            file.truncate()
 
 
 def _file_server_time(work: WorkDir) -> float:
     """Return the time by the clock that stamps the lease files."""
     clock = work.leases / "clock"
     clock.unlink(missing_ok=True)  # it may be another user's
-    with clock.open("ab") as file:
-        return os.fstat(file.fileno()).st_mtime
+    clock.touch()
+    with clock.open("rb") as file:
+        return _modified_at(clock, file)
+
+
+def _modified_at(path: Path, file: IO[bytes]) -> float:
+    """Return when the open file of `path` was last touched, in seconds since 1970."""
+    return (path.stat() if isinstance(path, S3Path) else os.fstat(file.fileno())).st_mtime
 
 
 def _machine_id() -> str:

@@ -9,19 +9,22 @@ import os
 import shutil
 import sys
 import tempfile
+import threading
 import traceback
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from vinbatch.job.errors import VinbatchError
+from vinbatch.job.errors import STORAGE_ERRORS, VinbatchError
+from vinbatch.job.storage.path import S3Path
 
 logger = logging.getLogger("vinbatch")
 logger.setLevel(logging.INFO)
 logger.propagate = False  # a calling program's own log gets no line per task
 logger.addHandler(logging.NullHandler())
 
+_UPLOAD_SECONDS, _UPLOAD_BYTES_PER_SECOND = 10, 100_000  # a long log in a bucket is uploaded less often
 _STDERR = 2  # the file descriptor
 _captured: list[IO[bytes]] = []  # holds the temporary file while `capture_library_output` is active
 
@@ -46,7 +49,9 @@ def job_log(path: Path, *, verbose: bool) -> Iterator[None]:
     with ExitStack() as stack:
         if verbose:
             stack.enter_context(_log_to(logger, sys.stderr))
-        with suppress(OSError):  # the job can do without its log
+        with suppress(*STORAGE_ERRORS):  # the job can do without its log
+            if isinstance(path, S3Path):
+                path = stack.enter_context(_mirrored_locally(path))
             descriptor = os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o666)
             stack.callback(os.close, descriptor)
             stack.enter_context(_log_to(logger, stack.enter_context(_text_stream(descriptor))))
@@ -90,6 +95,31 @@ def capture_library_output() -> Iterator[None]:
 def format_error(error: BaseException) -> str:
     """Return an exception's full traceback as text."""
     return "".join(traceback.format_exception(error)).rstrip()
+
+
+@contextmanager
+def _mirrored_locally(path: S3Path) -> Iterator[Path]:
+    """Yield a local copy of a log in a bucket, which cannot append. Upload it now and then, and last."""
+    ended = threading.Event()
+
+    def upload_growth(size: int) -> None:
+        last = False
+        while not last:
+            last = ended.wait(max(_UPLOAD_SECONDS, size / _UPLOAD_BYTES_PER_SECOND))
+            with suppress(*STORAGE_ERRORS):
+                if local.stat().st_size > size:
+                    size = path.write_bytes(local.read_bytes())
+
+    with tempfile.TemporaryFile(buffering=0) as file:
+        local = Path(f"/proc/self/fd/{file.fileno()}")
+        size = local.write_bytes(path.read_bytes()) if path.is_file() else 0
+        uploader = threading.Thread(target=upload_growth, args=(size,), name="vinbatch-log", daemon=True)
+        uploader.start()
+        try:
+            yield local
+        finally:
+            ended.set()
+            uploader.join()
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from vinbatch.job.manifest_files import SUFFIXES, ManifestEntry, read_contents
 from vinbatch.job.notation import as_list, parse_path
 from vinbatch.job.options import RunOptions
 from vinbatch.job.paths import PathRegistry
+from vinbatch.job.storage.path import as_path
 
 MAX_ITEMS = 200_000
 MAX_FAULTS = 200  # listed in one refusal
@@ -44,7 +45,7 @@ class _LocatedItem:
 
 def is_manifest(path: str | os.PathLike[str]) -> bool:
     """Return whether the path has a manifest's extension (YAML, JSON, CSV or TSV) and is not a folder."""
-    return Path(path).suffix.lower() in SUFFIXES and not Path(path).is_dir()
+    return as_path(path).suffix.lower() in SUFFIXES and not as_path(path).is_dir()
 
 
 def load_manifest(path: Path, overrides: Mapping[str, object] | None = None) -> Manifest:

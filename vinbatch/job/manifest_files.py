@@ -1,12 +1,12 @@
 """The three formats of a manifest, each read into its defaults and its entries."""
 
-import os
 import unicodedata
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from vinbatch.job.documents import YamlMapping, read_json, read_yaml
 from vinbatch.job.errors import RefusedError, unknown
+from vinbatch.job.files import join_path, name_is_taken
 from vinbatch.job.item import Item
 from vinbatch.job.notation import WINDOWS_ROOT
 from vinbatch.job.options import RunOptions
@@ -136,4 +136,4 @@ def _normalise_path(text: str, base: Path) -> str:
         return text
     slashed = text.replace("\\", "/")
     spellings = [text, slashed, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD"))]
-    return next((name for name in spellings if os.path.lexists(base / name)), slashed)
+    return next((name for name in spellings if name_is_taken(join_path(base, name))), slashed)

@@ -10,7 +10,12 @@ from collections.abc import Mapping
 from fractions import Fraction
 from numbers import Number
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import AfterValidator
+
+from vinbatch.job.files import join_path
+from vinbatch.job.storage.path import S3Path, as_path
 
 FRAME_NUMBER = re.compile(r"%\d*d|#{2,}|(?<=[._])#(?=\.)")  # in the name of a sequence
 WINDOWS_ROOT = re.compile(r"[A-Za-z]:\\|\\\\")  # a drive or a share
@@ -22,18 +27,23 @@ _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 _BETWEEN_VALUES = re.compile(r"[;|\n]")
 _NTSC_RATES = [Fraction(1000 * whole, 1001) for whole in (18, 24, 30, 48, 60, 120)]
 
+# The type of a model's field that holds a path. pydantic alone would make a local one of every path.
+StoredPath = Annotated[Path, AfterValidator(as_path)]
+
 
 def parse_path(value: object, base: Path | None) -> Path:
     """Return the path that `value` names, from `base` if it is relative."""
+    if isinstance(value, S3Path):
+        return value
     if not isinstance(value, str | os.PathLike) or not (text := os.fspath(value)) or "\0" in text:
         raise ValueError(f"{value!r} is not a path")
-    if base is None:
-        return Path(text)
+    if isinstance(path := as_path(text), S3Path) or base is None:
+        return path
     if _URL.match(text):
-        raise ValueError(f"'{text}' is a URL; only local files are read and written")
+        raise ValueError(f"'{text}' is a URL; only local files and s3:// are read and written")
     if WINDOWS_ROOT.match(text):
         raise ValueError(f"'{text}' is a Windows drive or share; give the path on this machine")
-    path = base / os.path.expanduser(text)  # noqa: PTH111 - pathlib's refuses a file named "~old.mov"
+    path = join_path(base, os.path.expanduser(text))  # noqa: PTH111 - pathlib's refuses a file "~old.mov"
     if ".." not in path.parts:
         return path
     # Where ".." leads depends on the links before it. Links after it keep the names they were given.

@@ -3,10 +3,11 @@
 import os
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
-from pathlib import Path
 from typing import Literal, TypeAlias, TypedDict
 
 from pydantic import BaseModel, ConfigDict, Field
+
+from vinbatch.job.notation import StoredPath
 
 BackendChoice = Literal["auto", "cpu", "gpu"]
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -24,7 +25,7 @@ class RunOptions(BaseModel):
     workers: int | None = Field(None, ge=0)
     address: str | None = None
     actors_per_gpu: int = Field(1, ge=1)
-    work_dir: Path | None = None
+    work_dir: StoredPath | None = None
     keep_segments: bool = False
     retries: int = Field(3, ge=0)
     stall_timeout: float = Field(600.0, gt=0)

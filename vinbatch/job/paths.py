@@ -1,6 +1,5 @@
 """Finding out when two paths or sequence patterns refer to some of the same files."""
 
-import os
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -8,6 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Generic, TypeVar
 
+from vinbatch.job.files import real_path
 from vinbatch.job.notation import FRAME_NUMBER
 
 Owner = TypeVar("Owner")
@@ -29,7 +29,7 @@ class PathRegistry(Generic[Owner]):
 
     def __init__(self) -> None:
         self._folders: dict[str, _FolderEntries[Owner]] = defaultdict(_FolderEntries)
-        self._real = cache(os.path.realpath)
+        self._real = cache(real_path)
 
     def add(self, path: Path, owner: Owner) -> None:
         """Register `owner` as the user of a file, a sequence pattern or a folder of images."""

@@ -2,12 +2,12 @@
 
 from datetime import datetime
 from fractions import Fraction
-from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
 from vinbatch.job.item import Item
+from vinbatch.job.notation import StoredPath
 
 Span = tuple[int, int]  # frames from the first up to, not including, the second
 
@@ -81,7 +81,7 @@ class Plan(StoredDocument):
 
     name: str  # the `item` column of the timings
     item: Item
-    work_dir: Path  # where it was when the plan was made
+    work_dir: StoredPath  # where it was when the plan was made
     frames: int
     width: int
     height: int
@@ -131,6 +131,14 @@ class Delivery(StoredDocument):
     checksums: list[str] = []  # the algorithm of each checksum file that was written beside the output
     written_by: str | None = None  # the release that wrote the output; None from release 1.0
     written_at: str | None = None  # in ISO 8601
+
+
+class Traffic(StoredDocument):
+    """What one run and its workers asked of object storage. Attempts that were killed are not counted."""
+
+    requests: int = 0
+    bytes_read: int = 0
+    bytes_written: int = 0
 
 
 RunState = Literal["running", "stopping", "finished", "interrupted"]

@@ -11,9 +11,10 @@ from typing import TypeVar
 from pydantic import ValidationError
 
 from vinbatch.job.errors import RefusedError
-from vinbatch.job.files import atomic, digest
+from vinbatch.job.files import atomic, digest, join_path, relative_path
 from vinbatch.job.notation import FRAME_NUMBER
 from vinbatch.job.plan import JobRecord, Plan, Segment, StoredDocument
+from vinbatch.job.storage.path import as_path
 
 FORMAT_VERSION = 1
 
@@ -133,7 +134,7 @@ class ItemDir:
 
 def _rebase_path(path: Path, old_root: Path, new_root: Path) -> Path:
     """Return where `path` is after it has moved along with a folder from `old_root` to `new_root`."""
-    return Path(os.path.normpath(new_root / os.path.relpath(path, old_root)))
+    return as_path(os.path.normpath(str(join_path(new_root, relative_path(path, old_root)))))
 
 
 def _media_exists(path: Path) -> bool:
@@ -171,6 +172,11 @@ class WorkDir:
     def progress(self) -> Path:
         """The JSON file with the latest run's progress."""
         return self.root / "progress.json"
+
+    @property
+    def traffic(self) -> Path:
+        """The folder with a JSON file for each run that used a bucket: its requests and bytes."""
+        return self.root / "traffic"
 
     @property
     def timings(self) -> Path:

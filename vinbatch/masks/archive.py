@@ -14,6 +14,7 @@ import numpy as np
 
 from vinbatch.job.errors import MediaError
 from vinbatch.job.files import atomic
+from vinbatch.job.storage.path import S3Path
 
 _VERSION = 1  # of the file format
 _INDEX = "index.json"
@@ -86,7 +87,7 @@ class MaskArchive:
 
     def __init__(self, path: Path) -> None:
         try:
-            self._archive = zipfile.ZipFile(path)
+            self._archive = _open_zip(path)
             index = json.loads(self._archive.read(_INDEX))
         except (OSError, zipfile.BadZipFile, KeyError, ValueError) as error:
             raise MediaError(f"{path}: stored masks cannot be read ({error}); run the job again") from error
@@ -123,10 +124,15 @@ class MaskArchive:
         return np.unpackbits(bits, count=self._height * self._width).view(bool).reshape(self._height, -1)
 
 
+def _open_zip(path: Path) -> zipfile.ZipFile:
+    """Open a zip file for reading."""
+    return zipfile.ZipFile(path.open("rb") if isinstance(path, S3Path) else path)
+
+
 def is_intact(path: Path) -> bool:
     """Return whether a mask archive exists and passes its checksums."""
     try:
-        with zipfile.ZipFile(path) as archive:
+        with _open_zip(path) as archive:
             return archive.testzip() is None
     except (OSError, zipfile.BadZipFile, zlib.error):
         return False

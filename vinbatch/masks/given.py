@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from vinbatch.imaging.regions import dilate
-from vinbatch.job.errors import MediaError, RefusedError
+from vinbatch.job.errors import MediaError, RefusedError, is_storage_outage
 from vinbatch.job.files import digest
 from vinbatch.job.item import Item
 from vinbatch.masks.images import boxes_mask
@@ -207,6 +207,8 @@ def _run_checks(checks: list[Callable[[], None]]) -> None:
         try:
             check()
         except (RefusedError, MediaError) as error:
+            if is_storage_outage(error) or is_storage_outage(error.__context__):
+                raise
             faults.append(str(error))
     if faults:
         raise RefusedError("\n".join(faults))

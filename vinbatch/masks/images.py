@@ -11,7 +11,7 @@ import numpy as np
 from PIL import ExifTags, Image, ImageOps
 
 from vinbatch.job.errors import MediaError, RefusedError
-from vinbatch.job.files import atomic, digest, stamp
+from vinbatch.job.files import atomic, digest, listed_stamps, stamp
 from vinbatch.job.item import Box
 from vinbatch.job.paths import SAVED_MASKS
 from vinbatch.masks.numbering import FILM_SUFFIXES, list_masks
@@ -52,7 +52,9 @@ def boxes_mask(boxes: Iterable[Box], header: Header) -> np.ndarray:
 def mask_stamps(path: Path) -> object:
     """Return a value that changes when any file of a mask is written, added or removed."""
     try:
-        return digest([(file.name, stamp(file)) for file in list_masks(path)])
+        files = list_masks(path)
+        listed = listed_stamps(files)
+        return digest([(file.name, listed.get(file) or stamp(file)) for file in files])
     except OSError as error:
         raise RefusedError(f"{error.filename}: cannot read the mask: {error.strerror}") from None
 
@@ -88,7 +90,11 @@ def _read_film_image(path: Path, header: Header) -> np.ndarray:
 def _open_image(path: Path, header: Header) -> Iterator[Image.Image]:
     """Open a mask image with Pillow. Raises `RefusedError` if unreadable, animated or of a wrong size."""
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_FORMATS) as image:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            path.open("rb") as file,
+            Image.open(file, formats=_FORMATS) as image,
+        ):
             # A PNG is decoded in full if asked for EXIF data that its header does not hold.
             exif = image.getexif() if "exif" in image.info else Image.Exif()
             on_its_side = exif.get(ExifTags.Base.Orientation) in (5, 6, 7, 8)

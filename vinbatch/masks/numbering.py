@@ -6,6 +6,7 @@ from pathlib import Path
 
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.notation import FRAME_NUMBER
+from vinbatch.job.storage.path import S3Path
 from vinbatch.media.reel import Header
 
 FILM_SUFFIXES = (".dpx", ".exr")
@@ -23,7 +24,8 @@ def list_masks(path: Path) -> list[Path]:
         folder, wanted = (
             (path, re.compile(r"[^.].*")) if path.is_dir() else (path.parent, _pattern_regex(path.name))
         )
-        names = [name for name in os.listdir(folder) if wanted.fullmatch(name)]  # noqa: PTH208 - 3x faster
+        found = folder.entries() if isinstance(folder, S3Path) else os.listdir(folder)  # noqa: PTH208 - faster
+        names = [name for name in found if wanted.fullmatch(name)]
     except OSError as error:
         raise RefusedError(f"{path}: cannot read the mask: {error.strerror}; check the path") from None
     if not (images := sorted(name for name in names if name.lower().endswith(IMAGE_SUFFIXES))):

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from vinbatch.job.errors import MediaError
 from vinbatch.job.files import atomic
+from vinbatch.job.storage.path import S3Path, as_path
 from vinbatch.media.errors import translate_errors
 from vinbatch.media.files import media_files
 from vinbatch.media.sequence.reader import is_sequence_path
@@ -51,7 +52,9 @@ def hash_file(file: Path, algorithms: Iterable[str], tick: Callable[[], None]) -
 
 def checksum_path(media: Path, algorithm: str) -> Path:
     """Return the path of the checksum file named after a video, folder or pattern."""
-    return Path(f"{media}.{algorithm}")
+    if isinstance(media, S3Path) and not media.key:  # beside a bucket would be another bucket
+        return media / f"{media.bucket}.{algorithm}"
+    return as_path(f"{media}.{algorithm}")
 
 
 def format_line(value: str, name: str) -> bytes:
@@ -78,7 +81,7 @@ def find_checksums(source: Path) -> tuple[list[ListedChecksum], list[str]]:
         path: algorithm
         for algorithm in _HEX_DIGITS
         for path in _candidate_lists(source, algorithm)
-        if os.access(path, os.F_OK)
+        if (path.is_file() if isinstance(path, S3Path) else os.access(path, os.F_OK))
     }
     files = {file.name: file for file in media_files(source)} if lists else {}
     for path, algorithm in lists.items():
@@ -105,7 +108,7 @@ def read_checksums(
     for name, value in entries:
         named = path.parent / (name or path.stem)
         file = files.get(named.name) or (files.get(name.rpartition("\\")[2]) if own else None)
-        if file and (own or os.path.normpath(named) == os.path.normpath(file)):
+        if file and (own or os.path.normpath(str(named)) == os.path.normpath(str(file))):
             found.append(ListedChecksum(file, algorithm, value, path))
     return found
 

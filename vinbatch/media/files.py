@@ -4,14 +4,14 @@ A path is a video file, one image, or a folder or pattern of images.
 """
 
 import errno
-import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from fractions import Fraction
 from pathlib import Path
 
 from vinbatch.job.errors import MediaError, RefusedError, is_storage_outage, unknown
-from vinbatch.job.files import digest, stamp
+from vinbatch.job.files import digest, listed_stamps, real_path, stamp
+from vinbatch.job.storage.path import S3Path
 from vinbatch.media.errors import translate_errors
 from vinbatch.media.output import OutputTarget
 from vinbatch.media.reel import Header, Reel
@@ -73,20 +73,21 @@ def exists(path: Path) -> bool:
 
 
 def fingerprint(path: Path) -> str:
-    """Return a hash of the names, sizes and modification times of the files of a video or sequence.
+    """Return a hash of the names, sizes and times or ETags of the files of a video or sequence.
 
     Missing files are left out. Raises `MediaError` if their storage cannot be reached.
     """
-    stamps = []
-    for file in media_files(path):
+    stamps, files = [], media_files(path)
+    listed = listed_stamps(files)
+    for file in files:
         with _skip_missing(file):
-            stamps.append((file.name, *stamp(file)))
+            stamps.append((file.name, *(listed.get(file) or stamp(file))))
     return digest(stamps)
 
 
 def same_media(source: Path, output: Path) -> bool:
     """Return whether writing `output` would overwrite or add to `source`, under any name or link."""
-    if os.path.realpath(source) == os.path.realpath(output):
+    if real_path(source) == real_path(output):
         return True
     if (
         source.is_dir()
@@ -116,10 +117,10 @@ def _skip_missing(path: Path) -> Iterator[None]:
             raise MediaError(f"{path}: cannot be reached ({error.strerror}); check its storage") from error
 
 
-def _inodes(files: list[Path]) -> set[tuple[int, int]]:
-    """Return the device and inode number of each of `files` that exists."""
-    found = set()
-    for file in files:
+def _inodes(files: list[Path]) -> set[object]:
+    """Return the device and inode number of each of `files` that exists. A bucket has no links."""
+    found: set[object] = {file for file in files if isinstance(file, S3Path)}
+    for file in files if not found else ():
         with _skip_missing(file):
             status = file.stat()
             found.add((status.st_dev, status.st_ino))

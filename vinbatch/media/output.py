@@ -4,7 +4,6 @@ They share the naming of what an output loses, and the staging folder in which a
 """
 
 import fcntl
-import os
 import shutil
 import tempfile
 from abc import ABC, abstractmethod
@@ -16,6 +15,8 @@ from typing import Literal, Protocol
 
 from vinbatch.job.errors import MediaError
 from vinbatch.job.files import digest
+from vinbatch.job.storage.cache import scratch_folder
+from vinbatch.job.storage.path import S3Path
 from vinbatch.media.errors import translate_errors
 from vinbatch.media.metadata import BT601, RGB_MATRIX, UNSPECIFIED, VideoTags
 from vinbatch.media.picture import Picture
@@ -176,9 +177,11 @@ def _normalise_matrix(tags: VideoTags) -> VideoTags:
 def staging_folder(output: Path, folder: Path) -> Iterator[Path]:
     """Yield a new hidden folder inside `folder` in which to build `output`, and delete it afterwards.
 
-    Each attempt holds a lock on its own folder, so that a later one can tell if it was killed.
+    Each attempt holds a lock on its own folder, so that a later one can tell if it was killed. An output
+    for a bucket is built on the node's own disk.
     """
     with translate_errors(f"{output}: cannot be written", "check the disk, then run the same command again"):
+        folder = scratch_folder() if isinstance(folder, S3Path) else folder
         folder.mkdir(parents=True, exist_ok=True)
         remove_stale_staging(output, folder)
         stage = Path(tempfile.mkdtemp(".partial", _staging_prefix(output), folder))
@@ -200,5 +203,5 @@ def remove_stale_staging(output: Path, folder: Path) -> None:
 
 
 def _staging_prefix(output: Path) -> str:
-    """Return the start of the names of `output`'s staging folders."""
-    return f".{digest(os.fspath(output))}."
+    """Return the start of the names of `output`'s staging folders. All those for buckets share one."""
+    return "upload." if isinstance(output, S3Path) else f".{digest(str(output))}."

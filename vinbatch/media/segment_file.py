@@ -8,13 +8,15 @@ alpha apart from their packets: it is a record of its own, just before its frame
 import os
 import struct
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Final, NamedTuple
 
 import av
 
 from vinbatch.job.errors import MediaError
+from vinbatch.job.files import atomic
+from vinbatch.job.storage.path import S3Path
 from vinbatch.media.av_frames import make_packet_side_data
 from vinbatch.media.errors import translate_errors
 from vinbatch.media.picture import Picture
@@ -70,10 +72,10 @@ def write_segment_file(
                 _write_all(handle.fileno(), data)
                 stored.append(frame)
 
-    with _translate_write_errors(file):
-        handle = file.open("wb", buffering=0)
-    with handle:
+    with ExitStack() as stack:
         with _translate_write_errors(file):
+            local = stack.enter_context(atomic(file)) if isinstance(file, S3Path) else file
+            handle = stack.enter_context(local.open("wb", buffering=0))
             _write_all(handle.fileno(), _SIGNATURE)
         writer = SegmentFileWriter(lambda frame, picture: store(lambda: encode(frame, picture)))
         yield writer
@@ -95,10 +97,11 @@ def read_segment_file(file: Path) -> Iterator[EncodedFrame]:
     ):
         if handle.read(len(_SIGNATURE)) != _SIGNATURE:
             raise ValueError("not a segment file of this version")
-        alpha = b""
+        alpha, end = b"", handle.seek(0, os.SEEK_END)
+        handle.seek(len(_SIGNATURE))
         while (head := handle.read(_RECORD_HEADER.size)) != _END_RECORD:
             frame, key, size = _RECORD_HEADER.unpack(head)
-            if not 0 < size <= os.fstat(handle.fileno()).st_size - handle.tell():
+            if not 0 < size <= end - handle.tell():
                 raise ValueError(f"frame {frame} is cut short")
             if frame == _ALPHA_RECORD:
                 alpha = handle.read(size)

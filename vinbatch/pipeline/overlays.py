@@ -36,7 +36,7 @@ class PlacedOverlay(NamedTuple):
 
 def load_overlays(path: Path) -> tuple[list[PlacedOverlay], list[str]]:
     """Read the overlays and the warnings that an `OverlayTask` stored."""
-    with np.load(path) as stored:
+    with path.open("rb") as file, np.load(file) as stored:
         overlays = [
             PlacedOverlay(
                 Rect(*edges),

@@ -6,9 +6,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from vinbatch.job.corrections import read_corrections
-from vinbatch.job.errors import MediaError, RefusedError
-from vinbatch.job.files import nearest_existing
+from vinbatch.job.errors import STORAGE_ERRORS, MediaError, RefusedError
+from vinbatch.job.files import nearest_existing, real_path
 from vinbatch.job.paths import SAVED_MASKS, PathRegistry
+from vinbatch.job.storage.path import S3Path
 from vinbatch.masks.numbering import list_masks
 from vinbatch.media.checksums import find_checksums
 from vinbatch.media.files import exists, same_media
@@ -57,7 +58,7 @@ def open_single_item(spec: ItemSpec) -> OpenResult:
         ):
             raise RefusedError(shortage)
     except (MediaError, RefusedError) as error:
-        with suppress(OSError):
+        with suppress(*STORAGE_ERRORS):
             for file in spec.folder.cache.glob("*") if missing else ():
                 file.unlink()
             for folder in filter(Path.exists, missing):
@@ -103,7 +104,7 @@ def _check_corrections(specs: Sequence[ItemSpec]) -> None:
     sources: dict[Path, set[str]] = {}
     for item in (spec.item for spec in specs):
         if item.corrections:
-            sources.setdefault(item.corrections, set()).add(os.path.realpath(item.input))
+            sources.setdefault(item.corrections, set()).add(real_path(item.input))
     for path, inputs in sources.items():
         if (named := read_corrections(path)) and inputs.isdisjoint(named):
             raise RefusedError(
@@ -149,6 +150,8 @@ def _check_saved_masks(spec: ItemSpec, folder: Path, read: PathRegistry[Path]) -
 
 def _check_writable(folder: Path) -> None:
     """Refuse a folder that cannot be created or written to."""
+    if isinstance(folder, S3Path):
+        return folder.check_writable()
     place = nearest_existing(folder)
     if not place.is_dir():
         raise RefusedError(f"{folder}: cannot be a folder, since {place} is a file")

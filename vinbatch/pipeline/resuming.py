@@ -11,6 +11,7 @@ from vinbatch.job.errors import MediaError
 from vinbatch.job.files import checksum, nearest_existing
 from vinbatch.job.item import Item
 from vinbatch.job.plan import Algorithms, Delivery, KeptShots, Plan, Receipt, Segment
+from vinbatch.job.storage.path import S3Path
 from vinbatch.job.workdir import ItemDir, load, save
 from vinbatch.masks.archive import is_intact
 from vinbatch.media.output import OutputPart
@@ -61,7 +62,7 @@ class ResumeTask(Task):
             if unfinished.isdisjoint(older):
                 break
             older = {shot: kept for shot, kept in older.items() if shot not in unfinished}
-        _store_plan(plan, spec.folder)
+        _store_plan(plan, spec.folder, lambda: context.tick(0))
         left = sum(
             len(segment.frames)
             for segment in plan.segments
@@ -159,6 +160,8 @@ def space_shortage(spec: OpenItem, frames_to_encode: int) -> str | None:
     per_frame = spec.target.bytes_per_frame(spec.reel)
     needs: dict[int, tuple[Path, int]] = {}
     for path, frames in ((spec.folder.root, frames_to_encode), (spec.output, spec.reel.frames)):
+        if isinstance(path, S3Path):
+            continue
         disk = nearest_existing(path).stat().st_dev
         needs[disk] = path, needs.get(disk, (path, 0))[1] + per_frame * frames
     for path, needed in needs.values():
@@ -171,7 +174,7 @@ def space_shortage(spec: OpenItem, frames_to_encode: int) -> str | None:
     return None
 
 
-def _store_plan(plan: Plan, folder: ItemDir) -> None:
+def _store_plan(plan: Plan, folder: ItemDir, tick: Callable[[], None]) -> None:
     """Save the plan and renumber stored timings to match. Timings that it does not use are set aside."""
     from vinbatch.analytics.tables import renumber_timings
 
@@ -181,9 +184,11 @@ def _store_plan(plan: Plan, folder: ItemDir) -> None:
     earlier = {segment.key: segment for segment in stored.segments} if stored else {}
     for segment in earlier.values():
         if segment.key not in keys:
+            tick()
             _move_if_exists(folder.timings(segment), folder.shelved_timings(segment))
     for segment in plan.segments:
         if segment != earlier.get(segment.key):
+            tick()
             _move_if_exists(folder.shelved_timings(segment), folder.timings(segment))
             if folder.timings(segment).exists():
                 renumber_timings(folder.timings(segment), shot=segment.shot, segment=segment.number)
@@ -208,7 +213,9 @@ def _find_segment(segment: Segment, folder: ItemDir, *, in_output: bool) -> Fini
     file = found.part.origin
     if not isinstance(file, Path):
         return found
-    if file.exists() and file.stat().st_size == receipt.size and checksum(file) == receipt.checksum:
+    # An object is never left half written, and its upload was checked.
+    whole = file.exists() and file.stat().st_size == receipt.size
+    if whole and (isinstance(file, S3Path) or checksum(file) == receipt.checksum):
         return found
     return (
         FinishedSegment(OutputPart(segment.frames, "output"), receipt.repaired_frames) if in_output else None

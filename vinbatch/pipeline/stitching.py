@@ -1,6 +1,5 @@
 """Delivering an item: saving its masks, joining its segments into the output, and deleting leftovers."""
 
-import shutil
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -11,8 +10,9 @@ import numpy as np
 
 from vinbatch._version import __version__
 from vinbatch.job.errors import MediaError
-from vinbatch.job.files import sync
+from vinbatch.job.files import remove_folder, sync
 from vinbatch.job.plan import Delivery, Plan, Segment
+from vinbatch.job.storage.transfer import ForeignOutputError
 from vinbatch.job.workdir import ItemDir, load, save
 from vinbatch.masks.archive import MaskArchive
 from vinbatch.masks.images import save_mask
@@ -80,7 +80,11 @@ class StitchTask(Task):
             probe(spec.item.input, fps=spec.item.fps)  # a source whose mount has gone is waited for
             raise MediaError(f"{spec.item.input}: changed while it was being repaired; run the job again")
         check_may_write(spec)
-        spec.target.stitch(spec.reel, self.parts, lambda: context.tick(0), self._prepare_rename)
+        try:
+            spec.target.stitch(spec.reel, self.parts, lambda: context.tick(0), self._prepare_rename)
+        except ForeignOutputError:
+            spec.folder.claim.unlink(missing_ok=True)
+            raise
 
     def _prepare_rename(self) -> None:
         """Claim the output's path, and delete the checksum files that the new output makes wrong."""
@@ -120,7 +124,7 @@ class StitchTask(Task):
             for file in set(segments.glob("*")) - {part.origin for part in self.parts}:
                 file.unlink(missing_ok=True)
         else:
-            shutil.rmtree(segments, ignore_errors=True)
+            remove_folder(segments)
 
 
 def read_used_masks(folder: ItemDir, plan: Plan) -> Iterator[np.ndarray | None]:

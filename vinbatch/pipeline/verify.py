@@ -11,6 +11,8 @@ import numpy as np
 
 from vinbatch.job.errors import VinbatchError
 from vinbatch.job.plan import Delivery, Plan
+from vinbatch.job.storage.cache import empty_cache
+from vinbatch.job.storage.path import as_path
 from vinbatch.job.system import usable_cores
 from vinbatch.job.workdir import ItemDir, WorkDir, load
 from vinbatch.media.av_frames import strip_colour_tags
@@ -80,10 +82,11 @@ def verify(work_dir: Path) -> Verdict:
     """Check every item of the work directory's latest job. Nothing is written there."""
     work = WorkDir(work_dir.absolute())
     record = work.record()
-    items = [
-        _verify_item(work.item(name), Path(source))
-        for name, source in zip(record.items, record.inputs, strict=True)
-    ]
+    with empty_cache():
+        items = [
+            _verify_item(work.item(name), as_path(source))
+            for name, source in zip(record.items, record.inputs, strict=True)
+        ]
     return Verdict(all(item.fault is None for item in items), items)
 
 

@@ -1,6 +1,5 @@
 """A work directory as the page sees it: its items and shots, and changes to their corrections."""
 
-import os
 from bisect import bisect_right
 from collections import Counter
 from contextlib import closing
@@ -23,7 +22,7 @@ from vinbatch.job.corrections import (
     write_corrections,
 )
 from vinbatch.job.errors import RefusedError, VinbatchError
-from vinbatch.job.files import digest, stamp
+from vinbatch.job.files import digest, real_path, stamp
 from vinbatch.job.plan import Delivery, Plan, Receipt, Segment
 from vinbatch.job.workdir import ItemDir, WorkDir, load
 from vinbatch.masks.archive import MaskArchive
@@ -46,7 +45,7 @@ class ReviewItem(Footage):
         self.folder = folder
         self.plan = plan
         self.corrections_file = plan.item.corrections or WorkDir(folder.root).corrections
-        self.real_input = os.path.realpath(plan.item.input)
+        self.real_input = real_path(plan.item.input)
 
     @cached_property
     def finished(self) -> bool:

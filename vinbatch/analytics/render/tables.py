@@ -101,7 +101,7 @@ def summary_table(jobs: Sequence[JobReport]) -> TextTable:
 
 def _headline_figures(job: JobReport) -> dict[str, str]:
     """Return a job's main figures as formatted text, by label."""
-    totals, cost = job.totals, job.cost
+    totals, cost, traffic = job.totals, job.cost, job.traffic
     return {
         "State": job.state,
         "Frames": number(totals.frames),
@@ -114,6 +114,9 @@ def _headline_figures(job: JobReport) -> dict[str, str]:
         **{f"ms a frame, {name}": number(ms) for name, ms in job.frame_ms.items()},
         "Idle time": duration(totals.idle_seconds),
         "Failed attempts": number(totals.failed_attempts),
+        "Bucket requests": number(traffic["requests"] if traffic else None),
+        "MB read from buckets": number(traffic["bytes_read"] / 1e6 if traffic else None),
+        "MB written to buckets": number(traffic["bytes_written"] / 1e6 if traffic else None),
         "Core-hours": number(cost.total.core_hours),
         "GPU-hours": number(cost.total.gpu_hours),
         "Cost": money(cost.total.cost, cost.currency),

@@ -11,7 +11,7 @@ from vinbatch.farm.progress import RunObserver
 from vinbatch.farm.ray.compat import connect_driver
 from vinbatch.farm.ray.local import embedded_ray
 from vinbatch.farm.resources import is_ray_initialized, runs_on_cluster, uses_local_gpu
-from vinbatch.job.errors import RefusedError
+from vinbatch.job.errors import STORAGE_ERRORS, RefusedError
 from vinbatch.job.options import RunOptions
 from vinbatch.job.system import usable_cores
 from vinbatch.job.workdir import WorkDir
@@ -79,5 +79,5 @@ def _marker_file(work: WorkDir, run_id: str) -> Iterator[Path]:
     try:
         yield marker
     finally:
-        with suppress(OSError):  # the next run deletes it
+        with suppress(*STORAGE_ERRORS):  # the next run deletes it
             marker.unlink()

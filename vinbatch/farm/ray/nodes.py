@@ -16,7 +16,8 @@ from ray.exceptions import RayTaskError
 from vinbatch._version import __version__
 from vinbatch.farm.ray.worker import NODE_LABEL, ReplyQueue, describe_worker_error
 from vinbatch.farm.resources import NodeInfo
-from vinbatch.job.errors import is_storage_outage
+from vinbatch.job.errors import STORAGE_ERRORS, is_storage_outage
+from vinbatch.job.storage.path import as_path
 
 _RECHECK_SECONDS = 2  # between checks of a node that has lost its storage
 _MOUNT_TIMEOUT_SECONDS = 60
@@ -37,7 +38,7 @@ class NodeMonitor:
         self._rechecking: set[str] = set()
         self._replies = replies
         self._timeout = timeout
-        self._paths = None if paths is None else [os.fspath(path.absolute()) for path in paths]
+        self._paths = None if paths is None else [str(path.absolute()) for path in paths]
         self._check = ray.remote(num_cpus=0)(_make_node_check())
         self._check_mounts = ray.remote(num_cpus=0)(_find_stale_mount)
 
@@ -130,11 +131,26 @@ def _make_node_check() -> Callable[[str, list[str]], str | None]:
         if installed != version:
             return f"it has vinbatch {installed}; install version {version} there"
         for path in paths:
-            if not os.access(path, os.R_OK):
+            if path.startswith("s3://"):
+                from vinbatch.farm.ray.nodes import find_bucket_problem
+
+                if problem := find_bucket_problem(path, outage=False):
+                    return problem
+            elif not os.access(path, os.R_OK):
                 return f"it cannot see {path}; mount the shared file system at the same path on every node"
         return None
 
     return check
+
+
+def find_bucket_problem(url: str, *, outage: bool) -> str | None:
+    """Say why this node cannot see an object or folder. With `outage`, only outages count; else, all but."""
+    try:
+        as_path(url).stat()
+    except STORAGE_ERRORS as error:
+        if is_storage_outage(error) == outage:
+            return f"it cannot see {url}: {error.strerror}"
+    return None
 
 
 def _find_stale_mount(paths: list[str]) -> str | None:
@@ -143,6 +159,10 @@ def _find_stale_mount(paths: list[str]) -> str | None:
 
     def look() -> None:
         for path in paths:
+            if path.startswith("s3://"):
+                if problem := find_bucket_problem(path, outage=True):
+                    return found.put(problem)
+                continue
             try:
                 os.statvfs(path)  # NFS asks the server for this, and answers `stat` from its cache
             except OSError as error:

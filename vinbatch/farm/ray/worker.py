@@ -19,6 +19,7 @@ from vinbatch.farm.ray.compat import set_process_title
 from vinbatch.farm.resources import WorkerResources
 from vinbatch.job.errors import VinbatchError
 from vinbatch.job.records import Outcome, WorkerLocation
+from vinbatch.job.storage.client import add_traffic, take_traffic
 from vinbatch.job.system import limit_library_threads
 
 ReplyHandler = Callable[[Any], None]
@@ -70,7 +71,7 @@ class WorkerActor:
         return self._runner.place, gpu
 
     def run(self, pickled_attempt: bytes) -> bytes:
-        """Run a pickled `TaskAttempt` and return its pickled `AttemptReport`.
+        """Run a pickled `TaskAttempt` and return its pickled `AttemptReport` and its traffic to buckets.
 
         Ray passes bytes much faster than it serialises objects.
         """
@@ -84,7 +85,7 @@ class WorkerActor:
 
         alive(0)
         set_process_title(f"ray::vinbatch {attempt.task.kind}")  # for `top`; Ray sets it back after each call
-        return pickle.dumps(self._runner.run(attempt, alive))
+        return pickle.dumps((self._runner.run(attempt, alive), dict(take_traffic())))
 
     @ray.method(concurrency_group="heartbeat")
     def heartbeat(self) -> Heartbeat | None:
@@ -228,7 +229,8 @@ class WorkerHandle:
         if isinstance(reply, RayTaskError):  # the task or its result did not survive pickling
             self._report_failure(attempt_id, "failed", classify_error(reply.cause))
         else:
-            report: AttemptReport = pickle.loads(reply)
+            report, traffic = pickle.loads(reply)
+            add_traffic(traffic)
             self.suspect |= report.failure is not None
             if report.failure and report.failure.kind == "device":
                 self._leave()  # a CUDA error can leave the process unusable

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import mmap
-import os
 import re
 from collections import defaultdict
 from collections.abc import Callable, Generator
@@ -14,6 +13,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 from vinbatch.job.errors import MediaError
+from vinbatch.job.files import name_is_taken
+from vinbatch.job.storage.path import S3Path
+from vinbatch.job.storage.transfer import map_in_threads
 from vinbatch.media.av_frames import planar_pix_fmt
 from vinbatch.media.errors import UnsupportedFormatError, translate_errors
 from vinbatch.media.metadata import AncillaryData, FrameMetadata
@@ -29,6 +31,7 @@ _NUMBERED = re.compile(r"(.*?)([0-9]+)([^0-9]*)", re.DOTALL)
 
 # Frames a second, if neither the user nor the file header gives a rate.
 DEFAULT_RATE = Fraction(24)
+_HEADER_BYTES = 2048  # of DPX and Cineon
 _MAGIC_NUMBERS = {
     ".dpx": (b"SDPX", b"XPDS"),
     ".cin": (b"\x80\x2a\x5f\xd7", b"\xd7\x5f\x2a\x80"),
@@ -68,7 +71,7 @@ class FilePattern:
     def numbers(self) -> list[int]:
         """Return the numbers of the files that exist, in order."""
         if self.digits is None:
-            return [0] if os.path.lexists(self.file(0)) else []
+            return [0] if name_is_taken(self.file(0)) else []
         form = re.compile(f"{re.escape(self.prefix)}([0-9]+){re.escape(self.suffix)}")
         found = (match[1] for name in _list_names(self.folder) if (match := form.fullmatch(name)))
         return sorted(int(text) for text in found if text == str(int(text)).zfill(self.digits))
@@ -218,17 +221,31 @@ def open_sequence(path: Path, fps: Fraction | None, tick: Callable[[], None]) ->
     """
     pattern, numbers = find_sequence(path)
     header = read_sequence_header(path, pattern, numbers.start, fps)
-    size = 0
-    for frame, file in enumerate(map(pattern.file, numbers)):
-        with (
-            _translate_read_errors(file, frame),
-            _open_nonempty(file) as handle,
-            mmap.mmap(handle.fileno(), 0, access=mmap.ACCESS_READ) as data,
-        ):
+
+    def check(number: int) -> int:
+        file = pattern.file(number)
+        with _translate_read_errors(file, number - numbers.start), _map_file(file, header.codec) as data:
             _check_contents(data, header.codec)
-            size += len(data)
+            return len(data)
+
+    size = 0
+    for length in (map_in_threads if isinstance(path, S3Path) else map)(check, numbers):
+        size += length
         tick()
     return SequenceReel(header, len(numbers), size, pattern)
+
+
+def _map_file(file: Path, codec: str) -> mmap.mmap:
+    """Map a file for checking. Of a DPX or Cineon object, only the header is fetched: the rest is zeros."""
+    if not isinstance(file, S3Path):
+        with _open_nonempty(file) as handle:
+            return mmap.mmap(handle.fileno(), 0, access=mmap.ACCESS_READ)
+    if not (size := file.stat().st_size):
+        raise ValueError("it is empty")
+    data = mmap.mmap(-1, size)
+    data.write(file.read_start(_HEADER_BYTES) if codec in ("dpx", "cineon") else file.read_bytes())
+    data.seek(0)
+    return data
 
 
 def _load_image(file: Path, codec: str, frame: int) -> DecodedImage:
@@ -249,7 +266,7 @@ def _check_contents(data: FileContents, codec: str) -> None:
 
 def _open_nonempty(file: Path) -> BinaryIO:
     """Open a file for binary reading. Raises `ValueError` if it is empty or not a regular file."""
-    if not file.stat().st_size or not file.is_file():
+    if not isinstance(file, S3Path) and not (file.stat().st_size and file.is_file()):
         raise ValueError("it is empty")
     return file.open("rb")
 

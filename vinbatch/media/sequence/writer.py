@@ -1,6 +1,6 @@
 """Writing an image sequence, by patching copies of the source's files or by encoding new ones."""
 
-import shutil
+import json
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from vinbatch.job.errors import MediaError, RefusedError
-from vinbatch.job.files import digest, sync
+from vinbatch.job.files import copy_file, digest, sync
+from vinbatch.job.storage.path import S3Path
+from vinbatch.job.storage.transfer import map_in_threads
 from vinbatch.media.av_frames import parse_pix_fmt
 from vinbatch.media.encoder import EncoderConfig, FrameEncoder
 from vinbatch.media.encoder_setup import (
@@ -55,6 +57,8 @@ _PIX_FMTS = {
     "mjpeg": ["yuvj420p", "yuvj422p", "yuvj444p"],
 }
 
+_NewFile = tuple[Path, memoryview | Path]  # a file to write, and its bytes or the file that it is a copy of
+
 
 @dataclass(frozen=True)
 class SequenceTarget(OutputTarget):
@@ -97,13 +101,15 @@ class SequenceTarget(OutputTarget):
         """
         check_parts(self.path, parts, reel.frames)
         folder = self.pattern.folder
+        if isinstance(folder, S3Path):
+            return self._upload(reel, parts, tick, ready)
         with staging_folder(self.path, folder if folder.is_dir() else folder.parent) as stage:
             remove_stale_staging(self.path, folder.parent)
             staged = replace(self.pattern, folder=stage / "output")
             staged.folder.mkdir()
             for part in parts:
-                for file in self._write_part(reel, part, staged):
-                    sync(file)
+                for new in self._list_new_files(reel, part, staged):
+                    _write_file(new)
                     tick()
             sync(staged.folder)
             ready()
@@ -150,23 +156,44 @@ class SequenceTarget(OutputTarget):
         layout, alpha = parse_pix_fmt(self.config.pix_fmt)
         return replace(reel.header, layout=layout, has_alpha=alpha).raw_bytes
 
-    def _write_part(self, reel: Reel, part: OutputPart, staged: FilePattern) -> Iterator[Path]:
-        """Write the files of one part under the pattern `staged`, and yield each file's path."""
+    def _upload(
+        self, reel: Reel, parts: Sequence[OutputPart], tick: Callable[[], None], ready: Callable[[], None]
+    ) -> None:
+        """Write the files straight into a bucket. `PATTERN.complete` exists only while all of them do."""
+        marker, first = self.pattern.folder / f"{self.pattern}.complete", reel.header.first_number
+        ready()
+        marker.unlink(missing_ok=True)
+        files = (new for part in parts for new in self._list_new_files(reel, part, self.pattern))
+        for _ in map_in_threads(_write_file, files):
+            tick()
+        marker.write_bytes(json.dumps({"version": 1, "first": first, "frames": reel.frames}).encode())
+
+    def _list_new_files(self, reel: Reel, part: OutputPart, staged: FilePattern) -> Iterator[_NewFile]:
+        """Yield the files of one part that have to be written under the pattern `staged`."""
         first, missing = reel.header.first_number, set(part.frames)
         if part.origin == "output":  # those files stay where they are
             missing = {frame for frame in missing if not self.pattern.file(first + frame).is_file()}
         elif isinstance(part.origin, Path):
             for frame, _, data in read_segment_file(part.origin):
                 missing.discard(frame)
-                staged.file(first + frame).write_bytes(memoryview(data))
-                yield staged.file(first + frame)
+                yield staged.file(first + frame), memoryview(data)
         if missing and (part.origin == "output" or not self.copies):
             raise MediaError(
                 f"{self.path}: frame {min(missing)} is not in {part.origin}; "
                 "delete the work directory and run again"
             )
         for frame in sorted(missing):
-            yield shutil.copyfile(_source_file(reel, frame), staged.file(first + frame))
+            yield staged.file(first + frame), _source_file(reel, frame)
+
+
+def _write_file(new: _NewFile) -> None:
+    """Write one file of the output, and flush it to disk."""
+    file, contents = new
+    if isinstance(contents, Path):
+        copy_file(contents, file)
+    else:
+        file.write_bytes(contents)
+    sync(file)
 
 
 def plan_sequence(

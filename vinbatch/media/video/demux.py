@@ -1,11 +1,11 @@
 """Opening a video file, reading its packets, and noticing without decoding that it is damaged.
 
-FFmpeg is allowed to read that one local file and nothing else.
+FFmpeg is allowed to read that one file and nothing else.
 """
 
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ from av.container import InputContainer
 from av.stream import Discard, Disposition, Stream
 
 from vinbatch.job.errors import MediaError
+from vinbatch.job.storage.path import S3Path
+from vinbatch.job.storage.transfer import open_for_ffmpeg
 from vinbatch.media.errors import translate_errors
 from vinbatch.media.reel import Header
 from vinbatch.media.video.containers import is_matroska_truncated
@@ -36,16 +38,15 @@ _CRC_ALL_ONES = 0xFFFFFFFF
 
 @contextmanager
 def open_video(path: Path) -> Iterator[tuple[InputContainer, av.VideoStream]]:
-    """Open a local video file, and yield its container and its first video stream that is not cover art."""
-    with translate_errors(
-        f"{path}: cannot be read as video", "give a whole video file, not a playlist or link"
-    ):
-        container = av.open(
-            f"file:{path}",
-            container_options={"protocol_whitelist": "file", "format_whitelist": _ALLOWED_DEMUXERS},
-            **LENIENT_TAG_OPTIONS,
-        )
-    with container:
+    """Open a video file, and yield its container and its first video stream that is not cover art."""
+    advice = "give a whole video file, not a playlist or link"
+    with ExitStack() as stack:
+        with translate_errors(f"{path}: cannot be read as video", advice):
+            file = stack.enter_context(open_for_ffmpeg(path)) if isinstance(path, S3Path) else f"file:{path}"
+            options = {"protocol_whitelist": "file", "format_whitelist": _ALLOWED_DEMUXERS}
+            container = stack.enter_context(
+                av.open(file, "r", container_options=options, **LENIENT_TAG_OPTIONS)
+            )
         videos = [s for s in container.streams.video if not s.disposition & Disposition.attached_pic]
         if not videos or videos[0].codec_context is None:
             raise MediaError(f"{path}: has no picture track that can be decoded; give a video file")

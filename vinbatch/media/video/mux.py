@@ -14,6 +14,7 @@ import av
 from av.container import InputContainer, OutputContainer
 from av.stream import Disposition, Stream
 
+from vinbatch.job.storage.path import as_path
 from vinbatch.media.encoder import EncoderConfig
 from vinbatch.media.metadata import DV_DATE
 from vinbatch.media.reel import FrameTimes, Header
@@ -311,7 +312,7 @@ def _attach_cover_art(output: OutputContainer, stream: Stream) -> Stream:
     codec = stream.codec_context.codec.canonical_name.replace("mjpeg", "jpeg")
     tags = {"filename": f"cover.{codec.replace('jpeg', 'jpg')}", "mimetype": f"image/{codec}"}
     tags |= stream.metadata
-    with open_video(Path(stream.container.name.removeprefix("file:"))) as (container, _):
+    with open_video(as_path(stream.container.name.removeprefix("file:"))) as (container, _):
         image = bytes(next(demux_packets(container, container.streams[stream.index])))
     attachment = output.add_attachment(tags["filename"], tags["mimetype"], image)
     attachment.metadata.update(without_stale_tags(tags))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import av
 
-from vinbatch.job.errors import MediaError, RefusedError
+from vinbatch.job.errors import BucketError, MediaError, RefusedError
 from vinbatch.job.files import digest
 from vinbatch.media.encoder import EncoderConfig
 from vinbatch.media.encoder_setup import (
@@ -258,6 +258,8 @@ class _TrialFile:
         try:
             self._write(tracks)
             found = [track.coding for track in list_tracks(self.file) if not track.is_timecode]
+        except BucketError:  # says nothing about the tracks
+            raise
         except (*MEDIA_EXCEPTIONS, MediaError) as error:
             return error_reason(error)
         missing = Counter(track.coding for track in tracks) - Counter(found)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from vinbatch.job.errors import MediaError, RefusedError
-from vinbatch.job.files import sync
+from vinbatch.job.files import publish
 from vinbatch.media.encoder import FrameEncoder
 from vinbatch.media.output import OutputPart, OutputTarget, SegmentWriter, check_parts, staging_folder
 from vinbatch.media.picture import Picture
@@ -61,10 +61,7 @@ class VideoTarget(OutputTarget):
                 file, header, self.mux_config, timeline, frames, shift=shift, recordings=_recordings(reel)
             )
             self._check_written(file, reel.frames, kept, tick)
-            sync(file)
-            ready()
-            file.replace(self.path)
-            sync(self.path.parent)
+            publish(file, self.path, tick, ready)
 
     def reopen(self, reel: Reel, cache: Path) -> Reel:
         """Index the written video into the folder `cache`, and open it for reading."""
