@@ -5,16 +5,18 @@ from __future__ import annotations
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import cv2
 import numpy as np
 
-from vinbatch.analytics.visibility import HoleJudge
 from vinbatch.job.files import atomic
 from vinbatch.job.geometry import Rect
 from vinbatch.job.workdir import FORMAT_VERSION, refuse_newer
 from vinbatch.media.picture import Picture
+
+if TYPE_CHECKING:
+    from vinbatch.analytics.visibility import HoleJudge
 
 _MIN_CROP_SIZE = (160, 120)  # source pixels across and down, so that a speck is seen in its setting
 _MAX_STORED_SIDE = 480
@@ -69,6 +71,8 @@ class VisibilityScorer:
 
     def score_frame(self, frame: int, before: Picture, after: Picture, hole: np.ndarray) -> float:
         """Return the frame's visibility score. Frames come in order, and must not be changed later."""
+        from vinbatch.analytics.visibility import HoleJudge  # which loads Numba, and reports need none
+
         hole = np.ascontiguousarray(hole, dtype=bool)
         if self._judge is None or self._judge.hole is not hole:
             self._judge = HoleJudge(hole)

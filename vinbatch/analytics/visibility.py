@@ -2,8 +2,7 @@
 
 Mahalingam (2010) found that a bad repair draws the gaze into the hole. A fixed number of patches is sampled
 over the holes, so the cost does not depend on their size. Each patch gets measures of colour, texture, seam
-and flicker in 8-bit levels, which are divided by the contrast around it. Arrays are (patches, side, side),
-and regions are float32 weights of 0 or 1.
+and flicker in 8-bit levels, which are divided by the contrast around it. Arrays are (patches, side, side).
 """
 
 from __future__ import annotations
@@ -13,6 +12,7 @@ from dataclasses import dataclass, field, replace
 import cv2
 import numpy as np
 
+from vinbatch.analytics.patch_measures import FAR, INSIDE, NEAR, NOWHERE, measure_flicker, sum_regions
 from vinbatch.job.geometry import Rect
 from vinbatch.media.picture import Picture
 
@@ -78,17 +78,17 @@ class SamplePatches:
         return plane.take(indices) if plane.flags.c_contiguous else plane[np.divmod(indices, plane.shape[1])]
 
     def colours(self, picture: Picture) -> np.ndarray:
-        """Return luma and chroma at the sample points as (3, patches, side, side), in 8-bit levels."""
+        """Return luma and chroma at the sample points as (patches, side, side, 3) uint8."""
         mosaic = self._stack_patches(picture, 0)
-        channels = cv2.split(cv2.cvtColor(mosaic.layout.to_rgb8(mosaic.canvas()), cv2.COLOR_RGB2YCrCb))
-        return np.array(channels, np.float32).reshape(3, -1, PATCH_SIDE, PATCH_SIDE)
+        shown = cv2.cvtColor(mosaic.layout.to_rgb8(mosaic.canvas()), cv2.COLOR_RGB2YCrCb)
+        return shown.reshape(-1, PATCH_SIDE, PATCH_SIDE, 3)
 
     def grey(self, picture: Picture, margin: int) -> np.ndarray:
-        """Return the picture's luma at the sample points, with `margin` more on every side, as float32."""
+        """Return the picture's luma at the sample points, with `margin` more on every side, as uint8."""
         if picture.layout.family == "yuv":
             picture = Picture(replace(picture.layout, family="grey"), picture.planes[:1])
         side = PATCH_SIDE + 2 * margin
-        return self._stack_patches(picture, margin).grey8().reshape(-1, side, side).astype(np.float32)
+        return self._stack_patches(picture, margin).grey8().reshape(-1, side, side)
 
     def _stack_patches(self, picture: Picture, margin: int) -> Picture:
         """Return the sampled patches one under another, as one picture with no chroma subsampling."""
@@ -150,12 +150,13 @@ class HoleJudge:
     def __init__(self, hole: np.ndarray) -> None:
         self.hole, self._patches = hole, SamplePatches.from_hole(hole)
         covered, shown = self._patches.sample(hole), self._patches.inside_picture()
-        inside, around = [(region & shown).astype(np.float32) for region in (covered, ~covered)]
-        self._inside, self._judged = inside, around.any(axis=(1, 2))
-        near = np.stack([cv2.dilate(region, _SURROUND_KERNEL) for region in inside]) * around
-        self._regions = _normalise(np.stack([_flat(region) for region in (inside, near, around)], axis=1))
-        pairs = [_neighbour_pairs(*pair) for pair in ((inside, inside), (near, near), (inside, around))]
-        self._pairs = _normalise(np.stack(pairs, axis=1))
+        inside, around = covered & shown, ~covered & shown
+        near = np.stack([cv2.dilate(region.view(np.uint8), _SURROUND_KERNEL) for region in inside]) > 0
+        self._regions = np.select([inside, around & near, around], [INSIDE, NEAR, FAR], NOWHERE).astype(
+            np.uint8
+        )
+        self._judged, self._thickness = around.any(axis=(1, 2)), np.sqrt(self._patches.relative_thickness)
+        self._scratch = np.empty((3, (PATCH_SIDE // 2 + _MOTION_SEARCH_RADIUS) ** 2), np.float32)
         self._last: tuple[Picture, np.ndarray] | None = None  # a picture and its luma with the search margin
 
     def score(self, after: Picture, previous: Picture | None) -> tuple[float, Rect]:
@@ -166,61 +167,41 @@ class HoleJudge:
         patches, judged, margin = self._patches, self._judged, _MOTION_SEARCH_RADIUS
         if not judged.any():
             return 1.0, after.rect  # nothing is left to compare it with, so it needs review
-        colours, grey, flicker = patches.colours(after), patches.grey(after, margin), np.zeros(_PATCH_COUNT)
+        grey, flicker = patches.grey(after, margin), np.zeros(_PATCH_COUNT)
         if previous:
             earlier = (
                 self._last[1] if self._last and self._last[0] is previous else patches.grey(previous, margin)
             )
-            flicker = _measure_flicker(grey[:, margin:-margin, margin:-margin], earlier, self._inside)
-        self._last, luma = (after, grey), colours[0]
-        # Mean colours inside, near and around the hole, and mean steps inside, near and across its rim.
-        means = _flat(colours.transpose(1, 0, 2, 3), 2) @ self._regions.transpose(0, 2, 1)
-        steps = np.hstack([_flat(np.abs(np.diff(luma, axis=axis))) for axis in (1, 2)])
-        texture_in, texture_near, across_rim = (self._pairs @ steps[..., None])[..., 0].T
-        deviations = np.square(_flat(luma)[:, None] - means[:, 0, 1:, None])
-        variance_near, variance_around = np.einsum("grn,grn->rg", deviations, self._regions[:, 1:])
+            measure_flicker(grey, earlier, self._regions, self._scratch, flicker)
+        self._last = after, grey
+        moments, steps = np.zeros((_PATCH_COUNT, 4, 5), np.int64), np.zeros((_PATCH_COUNT, 4, 4, 2), np.int64)
+        sum_regions(patches.colours(after), self._regions, moments, steps)
+        moments[:, FAR] += moments[:, NEAR]  # from here on, all that is around the hole
+        means = moments[..., 1:] / np.maximum(moments[..., :1], 1)
+        _, _, variance_near, variance_around = np.maximum(means[..., 3] - means[..., 0] ** 2, 0).T
+        # Mean steps in luma inside the hole, near it and across its rim.
+        steps[:, INSIDE, FAR] += steps[:, FAR, INSIDE] + steps[:, INSIDE, NEAR] + steps[:, NEAR, INSIDE]
+        step = steps[..., 1] / np.maximum(steps[..., 0], 1)
+        texture_in, texture_near, across_rim = (
+            step[:, INSIDE, INSIDE],
+            step[:, NEAR, NEAR],
+            step[:, INSIDE, FAR],
+        )
         # Saliency is the centre's difference from its surround, in colour and in texture.
-        colour = np.linalg.norm(means[..., 0] - means[..., 1], axis=1)
+        colour = np.sqrt(np.square(means[:, INSIDE, :3] - means[:, NEAR, :3]).sum(axis=1))
         texture = abs(texture_in - texture_near) / (texture_in + texture_near + 1) * np.sqrt(variance_near)
         # A rim much smoother than the picture beside it is as visible as a step.
         seam = abs(across_rim - texture_near)
         # The broader a hole in busy or changing picture, the more a plausible fill can have got wrong.
-        uncertainty = np.sqrt(patches.relative_thickness) * np.hypot(texture_near, flicker)
-        strength = np.linalg.norm(
-            [_COLOUR_WEIGHT * colour, texture, _SEAM_WEIGHT * seam, uncertainty], axis=0
+        uncertainty = self._thickness * np.hypot(texture_near, flicker)
+        strength = np.hypot(
+            np.hypot(_COLOUR_WEIGHT * colour, texture), np.hypot(_SEAM_WEIGHT * seam, uncertainty)
         )
-        relative = strength[judged] / _masking_contrast(means[judged, 0, 2], variance_around[judged])
+        relative = strength[judged] / _masking_contrast(means[judged, FAR, 0], variance_around[judged])
         overall = float(np.sqrt(np.mean(relative**2)))
         return overall / (1 + overall), patches.squares[np.flatnonzero(judged)[relative.argmax()]]
-
-
-def _measure_flicker(luma: np.ndarray, earlier: np.ndarray, inside: np.ndarray) -> np.ndarray:
-    """Return for each patch the RMS change in the hole since the previous frame, after aligning the two."""
-    aligned = []
-    for now, before in zip(luma, earlier, strict=True):
-        x, y = cv2.minMaxLoc(cv2.matchTemplate(before, now, cv2.TM_SQDIFF))[2]
-        aligned.append(before[y : y + PATCH_SIDE, x : x + PATCH_SIDE])
-    squares = np.einsum("gyx,gyx->g", (luma - aligned) ** 2, inside)
-    return np.sqrt(squares / np.maximum(inside.sum(axis=(1, 2)), 1))
 
 
 def _masking_contrast(means: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Return the luma contrast around each patch's hole, averaged with that of all patches."""
     return np.sqrt((variances + variances.mean() + means.var()) / 2) + _MIN_CONTRAST
-
-
-def _neighbour_pairs(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Return (patches, N): for each step down and then across, whether it joins a point of each region."""
-    down = one[:, 1:] * other[:, :-1] + one[:, :-1] * other[:, 1:]
-    across = one[:, :, 1:] * other[:, :, :-1] + one[:, :, :-1] * other[:, :, 1:]
-    return np.hstack([_flat(down), _flat(across)])
-
-
-def _normalise(weights: np.ndarray) -> np.ndarray:
-    """Scale (patches, regions, N) weights so that each region's add up to 1, unless it is empty."""
-    return weights / np.maximum(weights.sum(axis=2, keepdims=True), 1)
-
-
-def _flat(values: np.ndarray, kept: int = 1) -> np.ndarray:
-    """Return an array with all axes after the first `kept` joined into one."""
-    return values.reshape(*values.shape[:kept], -1)

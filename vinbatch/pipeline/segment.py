@@ -44,8 +44,7 @@ class RepairTask(Task):
         folder = self.spec.folder
         # Each attempt writes its own file, so a late one cannot spoil what a receipt describes.
         file = folder.segments / f"{self.part.key}-{uuid.uuid4().hex[:8]}.segment"
-        if self.spec.detectors:
-            _keep_freed_memory()
+        _keep_freed_memory()
         try:
             receipt = _SegmentAttempt(self, context, file).run()
         except BaseException:
