@@ -10,14 +10,15 @@ import numpy as np
 
 from vinbatch.imaging.poisson import harmonic_fill
 from vinbatch.imaging.regions import bounding_rect, dilate, image_rect
-from vinbatch.imaging.resize import downscale, downscale_factor, max_pool
+from vinbatch.imaging.resize import downscale_factor, max_pool
 from vinbatch.imaging.warping import pixel_grid, sample_points
 from vinbatch.job.geometry import Rect
-from vinbatch.kernels.table import CPU
+from vinbatch.kernels.image.pictures import canvas_planes
+from vinbatch.media.picture import PixelLayout
 from vinbatch.media.window import FrameCache
 from vinbatch.methods.base import Clip
 from vinbatch.methods.compositing import SourceFrame, cache_proxies
-from vinbatch.motion.blocks import CELL, COMPARED, PATCH, mark_hole, match_cells
+from vinbatch.motion.blocks import CELL, COMPARED, PATCH, marked_pyramid, match_pyramids
 
 # In cells: how far a hole disturbs dense flow, and how far from it blocks are matched exactly.
 _DISTURBED = 2
@@ -62,16 +63,18 @@ class MotionVectors:
     def _measure(self, frame: int, other: int, rect: Rect) -> np.ndarray:
         """Return (h, w, 2) block vectors from `frame` to `other` in `rect`, interpolated over the holes."""
         pair = self._proxies[frame], self._proxies[other]
-        greys, holes = (
-            [each.grey[rect.slices].copy() for each in pair],
-            [each.hole[rect.slices] for each in pair],
+        backend, holes = self._clip.backend, [each.hole[rect.slices] for each in pair]
+        unreliable = dilate(max_pool(holes[0] | holes[1], CELL), _DISTURBED)
+        greys = [each.grey[None, *rect.slices] / np.float32(255) for each in pair]
+        near = dilate(unreliable, _MATCHED - _DISTURBED).view(np.uint8)
+        *images, wanted = backend.upload_all([*greys, *map(np.ascontiguousarray, holes), near])
+        first, second = (
+            marked_pyramid(backend, canvas_planes(grey), PixelLayout("grey"), 1, hole)
+            for grey, hole in zip(images[:2], images[2:], strict=True)
         )
-        either = max_pool(holes[0] | holes[1], CELL)
-        unreliable, near = dilate(either, _DISTURBED), dilate(either, _MATCHED)
-        dense = downscale(CPU.image.dense_flow([(greys[0], greys[1])], rough=True)[0], CELL)
-        guess = dense if unreliable.all() else interpolate_vectors(dense, unreliable)
-        first, second = map(mark_hole, greys, holes)
-        matches = match_cells(first, second, guess, near, self._clip.backend)
+        matches = backend.download(
+            match_pyramids(backend, first, [second], wanted, image_rect(near)).values[0]
+        )
         lost = unreliable & (matches[..., COMPARED] < PATCH**2 / 2)
         field = interpolate_vectors(np.ascontiguousarray(matches[..., :2]), lost)
         return interpolate_vectors(cv2.medianBlur(field, 5), lost) * self._factor

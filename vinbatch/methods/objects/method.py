@@ -1,7 +1,7 @@
 """Filling the background, and drawing the hidden objects over it."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from heapq import merge
@@ -47,6 +47,7 @@ _HALO = 2  # proxy pixels around an object that do not count as background
 class _Cutout:
     """An object's full-size canvas and alpha matte, at the place where it is drawn."""
 
+    track: ObjectTrack
     rect: Rect
     canvas: np.ndarray
     matte: np.ndarray
@@ -67,7 +68,7 @@ class _ObjectCompositor:
             if track not in self._planned and (hidden := self._hidden_frames(track, frames)):
                 self._planned[track] = hidden.stop
                 for frame, placement in plan_occlusion(self._tracker, track, hidden, self._window).items():
-                    self._cutouts[frame].append(self._cut_out(frame, placement))
+                    self._cutouts[frame].append(self._cut_out(track, frame, placement))
 
     def draw(self, frame: int, backgrounds: Sequence[Fill]) -> list[Fill]:
         """Return the background fills with the frame's objects drawn on top, the lowest object in front."""
@@ -79,6 +80,18 @@ class _ObjectCompositor:
                     under, own = canvas[both.within(rect).slices], both.within(cutout.rect).slices
                     under += cutout.matte[own][..., None] * (cutout.canvas[own] - under)
         return fills
+
+    def undrawn(self, frame: int) -> list[ObjectTrack]:
+        """Return the objects that touch the hole in a frame, but for which no template is drawn."""
+        drawn = {cutout.track for cutout in self._cutouts.get(frame, [])}
+        near = self._tracker.proxies[frame].hole_distance <= 2 * _HALO
+        return [
+            track
+            for track in self._tracker.tracks
+            if track not in drawn
+            and (seen := track.detections.get(frame))
+            and near[seen.rect.slices][seen.mask].any()
+        ]
 
     def _hidden_frames(self, track: ObjectTrack, frames: range) -> range:
         """Return the leading run of `frames` in which the object's predicted path is behind the hole."""
@@ -94,7 +107,7 @@ class _ObjectCompositor:
                 return range(frames.start, frame)
         return frames
 
-    def _cut_out(self, frame: int, placement: TemplatePlacement) -> _Cutout:
+    def _cut_out(self, track: ObjectTrack, frame: int, placement: TemplatePlacement) -> _Cutout:
         """Cut a template out of its frame at full size, and move it to its place in `frame`."""
         template, origins = placement.template, self._tracker.origins
         factor = self._tracker.proxies[frame].factor
@@ -104,7 +117,7 @@ class _ObjectCompositor:
         shift = (placement.centre - origins[frame] - template.centre + origins[template.frame]) * factor
         across, down = np.rint(shift).astype(int).tolist()
         matte = upscale_rect(_soft_matte(template), factor, rect.within(box)) * ~hole
-        return _Cutout(rect.within(Rect(-across, -down, 0, 0)), canvas, matte)
+        return _Cutout(track, rect.within(Rect(-across, -down, 0, 0)), canvas, matte)
 
 
 def _soft_matte(template: ObjectDetection) -> np.ndarray:
@@ -152,7 +165,7 @@ class ObjectBased(Method):
                 )
 
         backgrounds = repair_by_compositing(
-            clip, prepare, partial(self._copy_background, tracker, background)
+            clip, prepare, partial(self._copy_background, tracker, compositor, background)
         )
         for frame, repair in zip(clip.wanted, backgrounds, strict=True):
             yield replace(repair, fills=compositor.draw(frame, repair.fills))
@@ -160,13 +173,16 @@ class ObjectBased(Method):
     def _copy_background(
         self,
         tracker: MultiObjectTracker,
+        compositor: _ObjectCompositor,
         background: KalmanBackground,
         composite: Composite,
         past: SourceFrame | None,
     ) -> None:
         """Fill a composite from the filtered background, the nearest frames, then the previous repair."""
         clip, frame = composite.clip, composite.frame
-        composite.avoid = _object_mask(tracker, frame, composite.rect)
+        # Background in the place of an object that is not drawn would cut a piece out of it.
+        scenery = compositor.undrawn(frame)
+        composite.avoid = _object_mask(tracker, frame, composite.rect, scenery)
         composite.copy_from(background.estimate(), np.eye(3), tolerance=_MAX_RIM_ERROR)
         if composite.seen[composite.hole].all():
             return
@@ -178,7 +194,7 @@ class ObjectBased(Method):
         before = None
         for other, (plane,) in merge(*both, key=lambda found: abs(found[0] - frame)):
             before = plane.matrix if other == frame - 1 else before
-            source, objects = SourceFrame.of(clip, other), _object_mask(tracker, other, clip.rect)
+            source, objects = SourceFrame.of(clip, other), _object_mask(tracker, other, clip.rect, scenery)
             hidden = objects if source.hole is None else objects | source.hole
             composite.copy_from(replace(source, hole=hidden), plane.matrix, tolerance=_MAX_RIM_ERROR)
             if composite.seen[composite.hole].all():
@@ -201,11 +217,17 @@ def _learn_background(
     background.observe(SourceFrame.of(clip, frame), rect, _object_mask(tracker, frame, rect))
 
 
-def _object_mask(tracker: MultiObjectTracker, frame: int, rect: Rect) -> np.ndarray:
-    """Return the full-size bool mask, inside `rect`, of the tracked objects in a frame."""
+def _object_mask(
+    tracker: MultiObjectTracker, frame: int, rect: Rect, ignored: Collection[ObjectTrack] = ()
+) -> np.ndarray:
+    """Return the full-size bool mask, inside `rect`, of a frame's tracked objects that are not `ignored`."""
     own = tracker.proxies[frame]
     mask = np.zeros_like(own.hole)
     for track in tracker.tracks:
-        if track.steps >= _MIN_TRACK_STEPS and (detection := track.detections.get(frame)):
+        if (
+            track.steps >= _MIN_TRACK_STEPS
+            and track not in ignored
+            and (detection := track.detections.get(frame))
+        ):
             mask[detection.rect.slices] |= detection.mask
     return upscale_rect(dilate(mask, _HALO).view(np.uint8), own.factor, rect, cv2.INTER_NEAREST) > 0
