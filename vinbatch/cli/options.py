@@ -59,6 +59,7 @@ _FLAGS: dict[str, list[tuple[str, Any, str | None, str]]] = {
             "flow (default), unblend, exemplar, tensor, nonlocal, embedding, graphcut, object or symmetry.",
         ),
         ("set", list[str], "KEY=VALUE", "A parameter of the method. Repeatable."),
+        ("plate", list[str], "FRAME:IMAGE", "A painted clean frame that fills its shot's holes. Repeatable."),
         ("cuts", str, "FILE", "Known cuts: frame numbers, a PySceneDetect CSV, an EDL or an OTIO file."),
         ("max_segment_frames", int, "N", "Split longer shots (default 200)."),
     ],

@@ -46,8 +46,9 @@ def fill_placeholders(item: Item, source: Path) -> Item:
         return value
 
     tracks = tuple(track.model_copy(update={"outline": fill(track.outline)}) for track in item.track)
+    plates = tuple(plate.model_copy(update={"image": fill(plate.image)}) for plate in item.plate)
     paths = {key: fill(value) for key, value in vars(item).items() if isinstance(value, Path)}
-    return item.model_copy(update={**paths, "input": source, "track": tracks})
+    return item.model_copy(update={**paths, "input": source, "track": tracks, "plate": plates})
 
 
 def _find_matches(root: Path, pattern: str) -> Iterator[str]:

@@ -34,6 +34,7 @@ _KEYS_ADDED_AFTER_1_0 = (
     "infrared",
     "text_region",
     "replace_frames",
+    "plate",
 )
 
 
@@ -107,6 +108,19 @@ class Track(_Model):
         return _resolve_path(value, info) if notation.is_file_outline(value) else Box.model_validate(value)
 
 
+class Plate(_Model):
+    """A clean copy of one frame, painted by hand."""
+
+    frame: int = Field(ge=0)
+    image: _Path
+
+    @model_validator(mode="before")
+    @classmethod
+    def _parse(cls, value: Any) -> Any:
+        """Convert the FRAME:IMAGE notation to fields before validation."""
+        return notation.parse_plate(value)
+
+
 class Item(_Model):
     """The long flags of `vinbatch run` that describe one source. Paths are absolute."""
 
@@ -153,6 +167,9 @@ class Item(_Model):
     invert_mask: bool = Field(default=False, description="Black in the mask is the hole.")
     method: _Name = Field(default="flow", description="The inpainting method.")
     set: _Settings = Field(default={}, description="The method's parameters.")
+    plate: Annotated[tuple[Plate, ...], BeforeValidator(notation.parse_tracks)] = Field(
+        default=(), description="Painted clean frames that fill the holes of their shot, as FRAME:IMAGE."
+    )
     cuts: _Path | None = Field(default=None, description="A list of known cuts, used instead of detection.")
     max_segment_frames: int | None = Field(default=None, ge=1, description="Longer shots are split.")
     codec: _Name | None = Field(default=None, description="The output's video codec.")
@@ -220,7 +237,7 @@ def describe_faults(error: ValidationError, keys: Iterable[str]) -> list[str]:
         *outer, key = [part for part in fault["loc"] if isinstance(part, str)] or [""]
         subject = " ".join([*outer, key])
         if fault["type"] == "extra_forbidden":
-            known = [*Box.model_fields, *Track.model_fields] if outer else keys
+            known = [*Box.model_fields, *Track.model_fields, "image"] if outer else keys
             lines.append(unknown(" ".join([*outer, "key"]), key, known))
         elif fault["type"] == "missing":
             lines.append(f"{subject} is missing")

@@ -15,10 +15,10 @@ from vinbatch.job.text import normalise_key, read_table
 VERSION = 1
 SUFFIXES = (".yaml", ".yml", ".json", ".csv", ".tsv")
 
-_PATH_KEYS = ("input", "output", "mask", "track", "protect", "cuts", "save_masks", "work_dir")
+_PATH_KEYS = ("input", "output", "mask", "track", "plate", "protect", "cuts", "save_masks", "work_dir")
 _COMMENT_COLUMNS = ("note", "notes", "comment", "comments", "remark", "remarks")
 _SECTIONS = ("version", "defaults", "items")
-_REPEATABLE = ("box", "track", "detect", "set", "codec_option")
+_REPEATABLE = ("box", "track", "plate", "detect", "set", "codec_option")
 
 
 class ManifestEntry(NamedTuple):

@@ -52,6 +52,7 @@ def _notation_schemas() -> dict[str, Schema]:
         "text_region": _one_or_many(box),
         "replace_frames": _one_or_many({"type": ["string", "integer"]}),
         "track": _one_or_many(_string_matching(r"^\d+:.")),
+        "plate": _one_or_many(_string_matching(r"^\d+:.")),
         "detect": {
             "anyOf": [_string_matching(f"^{kind}(, *{kind})*$"), {"type": "array", "items": {"enum": _KINDS}}]
         },

@@ -81,8 +81,19 @@ def parse_track(value: Any) -> Any:
     return {"frame": match[1], "outline": match[2].strip()}
 
 
+def parse_plate(value: Any) -> Any:
+    """Read `FRAME:IMAGE` or a pair of frame and image."""
+    if isinstance(value, list | tuple) and len(value) == 2:
+        return {"frame": value[0], "image": value[1]}
+    if not isinstance(value, str | Number | os.PathLike):
+        return value
+    if not (match := _TRACK.fullmatch(str(value))):
+        raise ValueError(f"'{value}' names no frame; write FRAME:IMAGE")
+    return {"frame": match[1], "image": match[2].strip()}
+
+
 def parse_tracks(value: Any) -> list[Any]:
-    """Split the track setting into a list of single tracks, not yet parsed."""
+    """Split the track or plate setting into a list of single ones, not yet parsed."""
     is_pair = isinstance(value, list | tuple) and len(value) == 2 and str(value[0]).isdigit()
     tracks = [value] if is_pair else as_list(value)
     return [part for track in tracks for part in _split_text(track, r"[;|\n](?=\s*\d+\s*:)")]

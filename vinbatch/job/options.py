@@ -13,6 +13,7 @@ BackendChoice = Literal["auto", "cpu", "gpu"]
 PathLike: TypeAlias = str | os.PathLike[str]
 _Box: TypeAlias = str | Sequence[int]
 _Track: TypeAlias = str | tuple[int, PathLike | Sequence[int]]
+_Plate: TypeAlias = str | tuple[int, PathLike]
 _Settings: TypeAlias = Mapping[str, object] | str | Sequence[str]
 
 
@@ -62,6 +63,7 @@ class Options(TypedDict, total=False):
     invert_mask: bool | None
     method: str | None
     set: _Settings | None
+    plate: _Plate | Sequence[_Plate] | None
     cuts: PathLike | None
     max_segment_frames: int | None
     codec: str | None

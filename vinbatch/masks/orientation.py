@@ -39,7 +39,7 @@ def read_only(mask: np.ndarray) -> np.ndarray:
     return mask
 
 
-def check_size(path: Path, size: tuple[int, int], header: Header) -> None:
+def check_size(path: Path, size: tuple[int, int], header: Header, kind: str = "mask") -> None:
     """Raise RefusedError unless a mask's width and height fit picture, as stored or with square pixels."""
     width, height = shown_size(header)
     across, down = size[::-1] if header.quarter_turns % 2 else size
@@ -49,8 +49,8 @@ def check_size(path: Path, size: tuple[int, int], header: Header) -> None:
         return
     turned = ", turned as a player shows it" if header.quarter_turns else ""
     raise RefusedError(
-        f"{path}: the mask is {size[0]}x{size[1]}, but {header.path.name} is {width}x{height}{turned}; "
-        "draw the mask at that size"
+        f"{path}: the {kind} is {size[0]}x{size[1]}, but {header.path.name} is {width}x{height}{turned}; "
+        f"draw the {kind} at that size"
     )
 
 

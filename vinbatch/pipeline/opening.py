@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,17 +12,28 @@ from vinbatch.job.corrections import Edit, saved_corrections
 from vinbatch.job.cut_lists import read_cuts
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.files import digest
-from vinbatch.job.item import Box, Track
+from vinbatch.job.item import Box, Item, Track
 from vinbatch.masks.corrected import CorrectedMasks, check_edits
 from vinbatch.masks.detect.base import ITEM_DETECTORS
 from vinbatch.masks.given import GivenMasks
 from vinbatch.masks.images import box_mask, read_mask
+from vinbatch.masks.plate_images import read_plate
 from vinbatch.media.files import fingerprint, open_reel, plan_target, probe
 from vinbatch.media.output import OutputTarget
 from vinbatch.media.reel import Header, Reel
 from vinbatch.pipeline.frame_ranges import merge_ranges
 from vinbatch.pipeline.lost_frames import Rebuild
 from vinbatch.pipeline.spec import ItemSpec
+
+
+class PlacedPlate(NamedTuple):
+    """A clean plate in its shot."""
+
+    frame: int
+    image: Path
+    shot: range
+    tracks: Path | None  # the shot's tracked masks
+    file: Path  # where the plate's track is stored; the name is a hash of all that decides it
 
 
 @dataclass(frozen=True)
@@ -36,6 +48,7 @@ class OpenItem(ItemSpec):
     lost: tuple[range, ...] = ()  # runs of frames to replace; planning adds those that are detected
     rebuilds: tuple[Rebuild, ...] = ()  # how those that are short enough are rebuilt; set by planning
     overlay_key: str | None = None  # a hash of what decides the item's fixed overlays, if it seeks any
+    plates: tuple[PlacedPlate, ...] = ()  # in order of their frames; set by planning
 
     @property
     def overlay_file(self) -> Path | None:
@@ -82,6 +95,7 @@ def check_header(spec: ItemSpec) -> None:
     GivenMasks(item, header, None, spec.folder.cache).close()
     for track in item.track:
         read_outline(track, header)
+    _check_plates(item, header, None)
     plan_target(header, spec.output, codec=item.codec, options=item.codec_option)
 
 
@@ -107,6 +121,7 @@ def open_item(spec: ItemSpec, tick: Callable[[], None] = lambda: None) -> OpenRe
                 f"{item.input}: --track names frame {track.frame}, but the last frame is {reel.frames - 1}"
             )
         read_outline(track, reel.header)
+    _check_plates(item, reel.header, reel.frames)
     with opened.masks(tick) as masks:
         everything = range(reel.frames)
         found_later = set(item.detect) - {"lost"} or item.infrared or item.mask == "alpha"
@@ -141,6 +156,23 @@ def read_outline(track: Track, header: Header) -> np.ndarray:
     if not mask.any():
         raise RefusedError(f"{track.outline}: the outline is empty; paint the object to track in white")
     return mask
+
+
+def _check_plates(item: Item, header: Header, frames: int | None) -> None:
+    """Refuse plates that cannot be read or used. `frames` is the source's length, if it is known."""
+    named = [plate.frame for plate in item.plate]
+    if named and not (item.mask or item.box or item.track or item.corrections or item.infrared):
+        raise RefusedError(f"{item.input}: --plate fills holes but marks none; add --mask, --box or --track")
+    for plate in item.plate:
+        if named.count(plate.frame) > 1:
+            raise RefusedError(
+                f"{item.input}: --plate names frame {plate.frame} twice; give one image for it"
+            )
+        if frames is not None and plate.frame >= frames:
+            raise RefusedError(
+                f"{item.input}: --plate names frame {plate.frame}, but the last frame is {frames - 1}"
+            )
+        read_plate(plate.image, header)
 
 
 def _true_ranges(flags: np.ndarray) -> list[range]:

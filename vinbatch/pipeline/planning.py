@@ -21,6 +21,7 @@ from vinbatch.pipeline.frame_ranges import (
 )
 from vinbatch.pipeline.lost_frames import MAX_RUN, plan_rebuilds
 from vinbatch.pipeline.opening import OpenItem, OpenResult, open_item, read_outline
+from vinbatch.pipeline.plates import place_plates
 from vinbatch.pipeline.scanning import scan_tasks
 from vinbatch.pipeline.spec import ItemSpec
 from vinbatch.pipeline.task import Task, TaskBatch, TaskContext
@@ -72,6 +73,7 @@ class PlanTask(Task):
         algorithms = current_algorithms(spec.item)
         names = [track_archive_name(spec, algorithms, shot) for shot in shots]
         tracks = {number: spec.folder.tracks / name for number, name in enumerate(names) if name}
+        spec = replace(spec, plates=place_plates(spec, shots, tracks, lambda: context.tick(0)))
         plan = Plan(
             name=spec.name,
             item=spec.item,
@@ -147,6 +149,7 @@ def segment_key(
             repair.append(settings)
         if spec.overlay_key:
             repair.append(spec.overlay_key)
+        repair += [plate.file.name for plate in spec.plates if plate.shot == shot]
         before, after = (extra + spec.detector_context for extra in algorithms.context)
         for part in (pad_range(frames, before, after, within=scope), scope[:1]):
             for run in (run for run in spec.lost if intersect_ranges(run, part)):

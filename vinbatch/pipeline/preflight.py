@@ -88,12 +88,13 @@ def _check_inputs(spec: ItemSpec) -> None:
     faults: list[str] = []
     with _collect_faults(faults):
         _ = spec.method
-    for path in filter(None, (spec.item.input, spec.item.cuts)):
+    plates = [plate.image for plate in spec.item.plate]
+    for path in filter(None, (spec.item.input, spec.item.cuts, *plates)):
         if not (path.exists() or exists(path)):
             faults.append(f"{path}: no such file; check the path")
     for path in spec.mask_paths:
         with _collect_faults(faults):
-            if not path.exists():
+            if path not in plates and not path.exists():
                 list_masks(path)
     if faults:
         raise RefusedError("\n".join(faults))

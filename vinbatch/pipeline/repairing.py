@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import cv2
 import numpy as np
@@ -29,6 +29,7 @@ from vinbatch.motion.dense import PairFlows
 from vinbatch.pipeline.frame_ranges import pad_range
 from vinbatch.pipeline.opening import OpenItem
 from vinbatch.pipeline.paste import WriteMask, limit_repair, make_write_mask, paste
+from vinbatch.pipeline.plate_filling import PlateFiller
 from vinbatch.pipeline.prepared import PreparedFrame, PreparedWindow
 
 MaskLookup = Callable[[int], np.ndarray | None]
@@ -242,22 +243,24 @@ class FrameRepairer:
         if spec.item.infrared:
             sources.append(lambda frame: given.from_infrared(window[frame]))
         detect = self._detect if spec.detectors else None
-        self._holes = HoleCache(
-            sources,
-            detect,
-            given,
+        holes = partial(
+            HoleCache,
+            given=given,
             grow=spec.item.grow,
             layout=self._header.layout,
             fields=fields,
             clock=clock,
         )
+        self._holes = holes(sources, detect)
+        self.given_holes = holes(sources, None) if detect else self._holes  # without the detectors' marks
 
     def repair(self, frames: range) -> Iterator[RepairedFrame]:
         """Yield each frame before and after its repair, dropping cached frames that are no longer needed."""
-        streams = [self._method.repair(self._clip(view, frames)) for view in self._views]
+        streams = [self._repairs(view, frames) for view in self._views]
         before, margin = self._method.context.before, self._spec.detector_context
         for frame in frames:
             self._holes.forget(frame - before)
+            self.given_holes.forget(frame - before)
             self._window.forget(frame - before - margin)
             for view in self._views:
                 view.forget(frame - before - margin)
@@ -266,6 +269,18 @@ class FrameRepairer:
                 if self._prepared:
                     repaired = self._with_preparation(repaired, self._source[frame], self._prepared[frame])
             yield replace(repaired, unfollowed=self._holes.unfollowed.get(frame, 0.0))
+
+    def _repairs(self, view: _ProgressiveView, frames: range) -> Iterator[Repair]:
+        """Start the method on these frames, behind the shot's clean plates if it has any."""
+
+        def given(frame: int) -> np.ndarray | None:
+            hole = self.given_holes[frame]
+            return hole.mask[view.lines] if hole else None
+
+        clip = self._clip(view, frames)
+        if plates := [plate for plate in self._spec.plates if frames.start in plate.shot]:
+            return PlateFiller(self._spec, plates, clip, view.field, given).repair()
+        return self._method.repair(clip)
 
     def _clip(self, view: _ProgressiveView, frames: range) -> Clip:
         """Return the method's input for these frames of one field or of the progressive video."""

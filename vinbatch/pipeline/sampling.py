@@ -112,7 +112,8 @@ class SpeedSampler:
 
     def segment(self, planned: PlannedItem, segment: Segment) -> PixelCost:
         """Time the repair of a few seconds' worth of the segment, and return its cost per pixel."""
-        spec, tracks = planned.spec, planned.tracks.get(segment.shot)
+        # A plate needs its whole shot tracked, so the method's own fill is timed in its place.
+        spec, tracks = replace(planned.spec, plates=()), planned.tracks.get(segment.shot)
         for task in overlay_tasks(spec):
             self.warm_up += _timed(partial(task.run, self._context))[1]
         if tracks:

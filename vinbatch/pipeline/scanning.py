@@ -94,7 +94,7 @@ def scan_tasks(opened: OpenResult) -> list[ScanTask]:
     if (
         spec.target.copies
         and spec.removes_something
-        and not spec.item.track
+        and not (spec.item.track or spec.item.plate)
         and "lost" not in spec.item.detect
     ):
         reach = max(*spec.method.context, 2 * bool(spec.lost))

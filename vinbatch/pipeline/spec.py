@@ -60,8 +60,9 @@ class ItemSpec:
 
     @property
     def mask_paths(self) -> list[Path]:
-        """The files and folders of all masks and outlines that the item reads."""
+        """The files and folders of all masks, outlines and plates that the item reads."""
         named = [self.item.mask, self.item.protect, *(track.outline for track in self.item.track)]
+        named += [plate.image for plate in self.item.plate]
         return [path for path in named if isinstance(path, Path)]
 
     @property

@@ -9,6 +9,7 @@ from vinbatch.pipeline.fixity import check_source_steps
 from vinbatch.pipeline.opening import OpenResult
 from vinbatch.pipeline.overlays import overlay_tasks
 from vinbatch.pipeline.planning import PlannedItem, planning_steps
+from vinbatch.pipeline.plates import plate_steps
 from vinbatch.pipeline.resuming import FinishedSegment, ResumeTask, finished_segment
 from vinbatch.pipeline.segment import repair_task
 from vinbatch.pipeline.spec import ItemSpec, finished_delivery, used_older_algorithms
@@ -32,6 +33,7 @@ def item_steps(
     plan = planned.plan
     reused = sum(len(segment.part.frames) for segment in done.values())
     notes = yield TaskBatch([*_track_tasks(planned), *overlay_tasks(planned.spec)])
+    notes = [*notes, (yield from plate_steps(planned.spec, plan))]
 
     todo = [segment for segment in plan.segments if segment.number not in done]
     receipts = yield TaskBatch(
