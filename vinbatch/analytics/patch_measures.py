@@ -13,7 +13,7 @@ from vinbatch.kernels.cache import prepare_numba_cache
 NOWHERE, INSIDE, NEAR, FAR = range(4)
 
 prepare_numba_cache()
-_compiled = njit(cache=True, nogil=True, error_model="numpy")  # type: ignore[call-overload]
+_compiled = njit(cache=True, nogil=True, error_model="numpy")
 
 
 @_compiled
@@ -55,14 +55,14 @@ def measure_flicker(
     for patch in range(len(regions)):
         now, before = luma[patch], earlier[patch]
         top, left = _search_half_size(now, before, margin, halves)
-        least, best_y, best_x = np.int64(1) << 62, top, left
+        least, best_y, best_x = 1 << 62, top, left
         for y in range(max(top - 1, 0), min(top + 1, 2 * margin) + 1):
             for x in range(max(left - 1, 0), min(left + 1, 2 * margin) + 1):
                 total = 0
                 for row in range(side):
                     one, other = now[margin + row, margin:], before[y + row, x:]
                     for column in range(side):
-                        total += (np.int32(one[column]) - np.int32(other[column])) ** 2
+                        total += int(np.int32(one[column]) - np.int32(other[column])) ** 2
                 if total < least:
                     least, best_y, best_x = total, y, x
         squares = count = 0

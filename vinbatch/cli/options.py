@@ -64,7 +64,7 @@ _FLAGS: dict[str, list[tuple[str, Any, str | None, str]]] = {
         ("max_segment_frames", int, "N", "Split longer shots (default 200)."),
     ],
     "Files": [
-        ("codec", str, "NAME", "The video codec (default by extension; .mkv is FFV1)."),
+        ("codec", str, "NAME", "The video codec, or `source` (default by extension; .mkv is FFV1)."),
         ("codec_option", list[str], "KEY=VALUE", "An option of the encoder. Repeatable."),
         ("fps", str, "RATE", "The frame rate of an image sequence."),
         ("allow_truncated", bool, None, "Repair a capture that stops early up to its last whole frame."),

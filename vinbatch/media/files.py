@@ -26,7 +26,7 @@ from vinbatch.media.sequence.writer import plan_sequence
 from vinbatch.media.video.mux import MUXERS
 from vinbatch.media.video.planning import plan_video
 from vinbatch.media.video.probe import probe_video
-from vinbatch.media.video.reader import open_video_reel
+from vinbatch.media.video.reader import VideoReel, open_video_reel
 
 _PATH_ADVICE = "check the path and its permissions"
 
@@ -128,18 +128,19 @@ def _inodes(files: list[Path]) -> set[object]:
 
 
 def plan_target(
-    header: Header, output: Path, *, codec: str | None, options: Mapping[str, str]
+    source: Header | Reel, output: Path, *, codec: str | None, options: Mapping[str, str]
 ) -> OutputTarget:
     """Choose the encoding for `output` and test it with the source. Nothing is created at `output`.
 
     `codec` and `options` are the user's `--codec` and `--codec-option`. Raises `RefusedError` for what the
     format must hold and cannot. Anything else that it drops is listed in the result's `warnings`.
+    GOPs are copied only if `source` is a reel: a header does not show them.
     """
-    suffix = output.suffix.lower()
+    suffix, header = output.suffix.lower(), source if isinstance(source, Header) else source.header
     if suffix in MUXERS:
         if output.is_dir():
             raise RefusedError(f"{output}: is a folder; give the name of a file")
-        return plan_video(header, output, codec, options)
+        return plan_video(header, output, codec, options, source if isinstance(source, VideoReel) else None)
     if is_sequence_path(output) or not suffix:
         return plan_sequence(header, output, codec, options)
     raise RefusedError(f"{output}: {unknown('extension', suffix, [*MUXERS, *IMAGE_FORMATS])}")

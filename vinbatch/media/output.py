@@ -7,7 +7,7 @@ import fcntl
 import shutil
 import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,6 +22,7 @@ from vinbatch.media.metadata import BT601, RGB_MATRIX, UNSPECIFIED, VideoTags
 from vinbatch.media.picture import Picture
 from vinbatch.media.reel import Header, Reel
 
+SOURCE_CODEC = "source"  # the value of --codec that keeps the source's codec
 _TAG_NAMES = {
     "range": "colour range",
     "matrix": "colour matrix",
@@ -49,8 +50,8 @@ def check_parts(output: Path, parts: Sequence[OutputPart], frames: int) -> None:
 class SegmentWriter(Protocol):
     """Encodes pictures into one segment file."""
 
-    def write(self, frame: int, picture: Picture) -> None:
-        """Encode one frame. Frames come in rising order."""
+    def write(self, frame: int, picture: Picture, original: Picture | None = None) -> None:
+        """Encode one frame, whose picture in the source is `original`. Frames come in rising order."""
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,19 @@ class OutputTarget(ABC):
         self, reel: Reel, file: Path, *, threads: int = 1
     ) -> AbstractContextManager[SegmentWriter]:
         """Return a context that yields a writer for the segment `file`, and finishes it on exit."""
+
+    def runs_to_encode(self, reel: Reel, repaired: Iterable[int]) -> list[range]:
+        """Return the runs of frames that `encode_run` must make of the segments before they are stitched.
+
+        There are none unless GOPs are copied. `repaired` gives the frames that have a hole.
+        """
+        return []
+
+    def encode_run(
+        self, reel: Reel, run: range, segments: Sequence[Path], file: Path, tick: Callable[[], None]
+    ) -> None:
+        """Write one of `runs_to_encode` as the segment `file`, given the files of the `segments` in it."""
+        raise TypeError(f"{self.path}: its segments need no further encoding")
 
     @abstractmethod
     def stitch(

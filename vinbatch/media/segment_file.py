@@ -1,8 +1,8 @@
 """Segment files: the encoded frames of one segment, in decoding order.
 
-After the signature, each record is a frame number, a key flag, a size and that many bytes: a packet
-or a whole image file. Times are not stored, as they come from the source when stitching. VP8 and VP9 code
-alpha apart from their packets: it is a record of its own, just before its frame's.
+After the signature, each record is a frame number, a key flag, a size and that many bytes: a packet,
+a patch or a whole image file. Times are not stored, as they come from the source when stitching.
+VP8 and VP9 code alpha apart from their packets: it is a record of its own, just before its frame's.
 """
 
 import os
@@ -39,20 +39,20 @@ class EncodedFrame(NamedTuple):
 class SegmentFileWriter:
     """Passes pictures to an encoder that stores its packets in a segment file, and lists the frames."""
 
-    def __init__(self, encode: Callable[[int, Picture], None]) -> None:
+    def __init__(self, encode: Callable[[int, Picture, Picture | None], None]) -> None:
         self._encode = encode
         self.frames: list[int] = []
 
-    def write(self, frame: int, picture: Picture) -> None:
+    def write(self, frame: int, picture: Picture, original: Picture | None = None) -> None:
         """Encode and store the picture of frame number `frame`. Frames must come in rising order."""
-        self._encode(frame, picture)
+        self._encode(frame, picture, original)
         self.frames.append(frame)
 
 
 @contextmanager
 def write_segment_file(
     file: Path,
-    encode: Callable[[int, Picture], Iterable[EncodedFrame]],
+    encode: Callable[[int, Picture, Picture | None], Iterable[EncodedFrame]],
     flush: Callable[[], Iterable[EncodedFrame]] = tuple,
 ) -> Iterator[SegmentFileWriter]:
     """Yield a writer that encodes pictures with `encode` and stores them in the segment file `file`.
@@ -64,29 +64,49 @@ def write_segment_file(
     def store(make: Callable[[], Iterable[EncodedFrame]]) -> None:
         """Append the encoded frames that `make()` returns to the file."""
         with _translate_write_errors(file):
-            for frame, key, data in make():
-                if isinstance(data, av.Packet) and data.has_sidedata(ALPHA_SIDE_DATA):
-                    alpha = bytes(data.get_sidedata(ALPHA_SIDE_DATA))
-                    _write_all(handle.fileno(), _RECORD_HEADER.pack(_ALPHA_RECORD, False, len(alpha)) + alpha)
-                _write_all(handle.fileno(), _RECORD_HEADER.pack(frame, key, memoryview(data).nbytes))
-                _write_all(handle.fileno(), data)
-                stored.append(frame)
+            for encoded in make():
+                _write_record(descriptor, encoded)
+                stored.append(encoded.frame)
 
-    with ExitStack() as stack:
-        with _translate_write_errors(file):
-            local = stack.enter_context(atomic(file)) if isinstance(file, S3Path) else file
-            handle = stack.enter_context(local.open("wb", buffering=0))
-            _write_all(handle.fileno(), _SIGNATURE)
-        writer = SegmentFileWriter(lambda frame, picture: store(lambda: encode(frame, picture)))
+    with _create(file) as descriptor:
+        writer = SegmentFileWriter(lambda *given: store(lambda: encode(*given)))
         yield writer
         store(flush)
         if sorted(stored) != writer.frames:
             raise MediaError(
                 f"{file}: the encoder gave {len(stored)} frames for {len(writer.frames)}; try another --codec"
             )
+
+
+def save_segment_file(file: Path, frames: Iterable[EncodedFrame]) -> None:
+    """Write frames that are already encoded as the segment file `file`."""
+    with _create(file) as descriptor, _translate_write_errors(file):
+        for encoded in frames:
+            _write_record(descriptor, encoded)
+
+
+@contextmanager
+def _create(file: Path) -> Iterator[int]:
+    """Yield the descriptor of a new segment file. Leaving the block ends the file and syncs it."""
+    with ExitStack() as stack:
         with _translate_write_errors(file):
-            _write_all(handle.fileno(), _END_RECORD)
-            os.fsync(handle.fileno())
+            local = stack.enter_context(atomic(file)) if isinstance(file, S3Path) else file
+            descriptor = stack.enter_context(local.open("wb", buffering=0)).fileno()
+            _write_all(descriptor, _SIGNATURE)
+        yield descriptor
+        with _translate_write_errors(file):
+            _write_all(descriptor, _END_RECORD)
+            os.fsync(descriptor)
+
+
+def _write_record(descriptor: int, encoded: EncodedFrame) -> None:
+    """Append one encoded frame, after its alpha if that is coded apart."""
+    frame, key, data = encoded
+    if isinstance(data, av.Packet) and data.has_sidedata(ALPHA_SIDE_DATA):
+        alpha = bytes(data.get_sidedata(ALPHA_SIDE_DATA))
+        _write_all(descriptor, _RECORD_HEADER.pack(_ALPHA_RECORD, False, len(alpha)) + alpha)
+    _write_all(descriptor, _RECORD_HEADER.pack(frame, key, memoryview(data).nbytes))
+    _write_all(descriptor, data)
 
 
 def read_segment_file(file: Path) -> Iterator[EncodedFrame]:

@@ -106,7 +106,7 @@ def open_item(spec: ItemSpec, tick: Callable[[], None] = lambda: None) -> OpenRe
     reel = open_reel(
         item.input, spec.folder.cache, fps=item.fps, allow_truncated=item.allow_truncated, tick=tick
     )
-    target = plan_target(reel.header, spec.output, codec=item.codec, options=item.codec_option)
+    target = plan_target(reel, spec.output, codec=item.codec, options=item.codec_option)
     target.check(reel)
     opened = OpenItem(item, spec.output, spec.work, reel, target, source, request, edits)
     if item.corrections:

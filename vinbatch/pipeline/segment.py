@@ -131,7 +131,7 @@ class _SegmentAttempt:
         """Decode and encode the frames of a segment that has no hole."""
         with self._decoder(self._frames) as pictures, self._encoder() as encode:
             for frame, picture in zip(self._frames, pictures, strict=True):
-                encode(frame, picture)
+                encode(frame, picture, picture)
                 self._timer.finish_frame(frame)
 
     def _repair(self, scope: range) -> None:
@@ -146,7 +146,7 @@ class _SegmentAttempt:
             results = repairer.repair(self._frames)
             for frame, result in zip(self._frames, results, strict=True):
                 if result.hole or not spec.target.copies:
-                    encode(frame, result.after)
+                    encode(frame, result.after, result.before)
                 used.add_marks(frame, result.hole.marks if result.hole else (), result.unfollowed)
                 if result.hole is None:
                     self._timer.finish_frame(frame)
@@ -214,12 +214,12 @@ class _SegmentAttempt:
         return picture
 
     @contextmanager
-    def _encoder(self) -> Iterator[Callable[[int, Picture], None]]:
+    def _encoder(self) -> Iterator[Callable[[int, Picture, Picture], None]]:
         """Open the segment file and yield a function that encodes a frame, on a thread if a core is free."""
 
-        def encode(frame: int, picture: Picture) -> None:
+        def encode(frame: int, picture: Picture, original: Picture) -> None:
             with self._clock.stage("encode", frame):
-                writer.write(frame, picture)
+                writer.write(frame, picture, original)
 
         self._file.parent.mkdir(parents=True, exist_ok=True)
         with self._spec.target.segment_writer(
@@ -227,7 +227,7 @@ class _SegmentAttempt:
         ) as writer:
             if self._overlapped:
                 with background_calls(self._clock) as later:
-                    yield lambda frame, picture: later(partial(encode, frame, picture))
+                    yield lambda *given: later(partial(encode, *given))
             else:
                 yield encode
 

@@ -1,6 +1,7 @@
 """The stages of one item in order, as batches of tasks for the farm."""
 
 from collections.abc import Generator
+from pathlib import Path
 from typing import Any
 
 from vinbatch.job.plan import Delivery
@@ -11,6 +12,7 @@ from vinbatch.pipeline.overlays import overlay_tasks
 from vinbatch.pipeline.planning import PlannedItem, planning_steps
 from vinbatch.pipeline.plates import plate_steps
 from vinbatch.pipeline.resuming import FinishedSegment, ResumeTask, finished_segment
+from vinbatch.pipeline.runs import encode_runs
 from vinbatch.pipeline.segment import repair_task
 from vinbatch.pipeline.spec import ItemSpec, finished_delivery, used_older_algorithms
 from vinbatch.pipeline.stitching import SaveMasksTask, StitchTask
@@ -82,11 +84,13 @@ def _deliver(
         warnings=warnings,
         algorithms=[current_algorithms(spec.item).label, *(group.algorithms.label for group in plan.kept)],
     )
+    parts = [segment.part for segment in segments]
     stitch = StitchTask(
         spec=spec,
-        parts=[segment.part for segment in segments],
+        parts=(yield from encode_runs(spec, parts)),
         delivery=delivery,
         keep_segments=keep_segments,
+        segment_files=[part.origin for part in parts if isinstance(part.origin, Path)],
         frames=plan.frames,
         cost=estimate_seconds(spec.reel.header, copy=plan.frames),
         memory=estimate_memory(spec.reel.header, 2),

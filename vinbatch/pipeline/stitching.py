@@ -20,6 +20,7 @@ from vinbatch.media.checksums import checksum_path, write_checksums
 from vinbatch.media.files import fingerprint, probe
 from vinbatch.media.output import OutputPart
 from vinbatch.pipeline.opening import OpenItem
+from vinbatch.pipeline.runs import run_receipt
 from vinbatch.pipeline.spec import check_may_write, intact_delivery
 from vinbatch.pipeline.task import Task, TaskContext
 
@@ -52,6 +53,7 @@ class StitchTask(Task):
     parts: list[OutputPart]
     delivery: Delivery
     keep_segments: bool
+    segment_files: list[Path]  # those of `parts`, or those from which they were encoded
 
     def run(self, context: TaskContext) -> None:
         """Write the output unless it already consists of these segments, then save the delivery record."""
@@ -121,7 +123,9 @@ class StitchTask(Task):
         self.spec.folder.keep_only(set(self.delivery.keys))
         segments = self.spec.folder.segments
         if self.keep_segments:
-            for file in set(segments.glob("*")) - {part.origin for part in self.parts}:
+            used = {*self.segment_files, *(part.origin for part in self.parts)}
+            used |= {run_receipt(file) for file in used if isinstance(file, Path)}
+            for file in set(segments.glob("*")) - used:
                 file.unlink(missing_ok=True)
         else:
             remove_folder(segments)

@@ -108,11 +108,14 @@ def _verify_item(folder: ItemDir, source: Path) -> ItemVerdict:
             reel = open_reel(
                 source, Path(cache, "source"), fps=plan.item.fps, allow_truncated=plan.item.allow_truncated
             )
-            target = plan_target(reel.header, output, codec=plan.item.codec, options=plan.item.codec_option)
+            target = plan_target(reel, output, codec=plan.item.codec, options=plan.item.codec_option)
             written = target.reopen(reel, Path(cache, "output"))
             for fault in _format_faults(plan, reel, written, target):
                 raise _VerifyError(f"{output}: {fault}")
-            compared = _compare_frames(reel, written, target, read_used_masks(folder, plan), plan.warnings)
+            repaired = (frame for frame, hole in enumerate(read_used_masks(folder, plan)) if hole is not None)
+            encoded = {frame for run in target.runs_to_encode(reel, repaired) for frame in run}
+            holes = read_used_masks(folder, plan)
+            compared = _compare_frames(reel, written, target, holes, encoded, plan.warnings)
         record = make_record(plan, delivery, read_used_masks(folder, plan), lossless=target.lossless)
     except (VinbatchError, OSError) as error:
         return replace(verdict, fault=str(error))
@@ -146,13 +149,21 @@ def _format_faults(plan: Plan, reel: Reel, written: Reel, target: OutputTarget) 
 
 
 def _compare_frames(
-    reel: Reel, written: Reel, target: OutputTarget, holes: Iterator[np.ndarray | None], warnings: list[str]
+    reel: Reel,
+    written: Reel,
+    target: OutputTarget,
+    holes: Iterator[np.ndarray | None],
+    encoded: set[int],
+    warnings: list[str],
 ) -> int:
-    """Decode every frame, and return how many could be compared. `warnings` are those that the run gave."""
+    """Decode every frame, and return how many could be compared.
+
+    `encoded` are the frames of GOPs that were not copied, and `warnings` those that the run gave.
+    """
     compared, announced = 0, [*warnings, *target.warnings]
     with closing(target.read_pairs(reel, written, announced, threads=usable_cores())) as pairs:
         for frame, (hole, (was, now)) in enumerate(zip(holes, pairs, strict=True)):
-            if target.lossless or (target.copies and hole is None):
+            if target.lossless or (target.copies and hole is None and frame not in encoded):
                 if altered := _describe_first_change(was, now, hole):
                     raise _VerifyError(f"{target.path}: frame {frame} is altered outside the mask: {altered}")
                 compared += 1
@@ -194,5 +205,5 @@ def _lossy_note(target: OutputTarget) -> list[str]:
     """Return a note that samples were not compared if the output codec is lossy, or else no note."""
     if target.lossless:
         return []
-    skipped = "repaired frames" if target.copies else "frames"
+    skipped = "frames" if not target.copies else "repaired frames" if target.intra_only else "repaired GOPs"
     return [f"{target.path}: {target.codec} is lossy here, so the samples of its {skipped} were not compared"]

@@ -64,7 +64,7 @@ class ReviewItem(Footage):
         """The output's format."""
         item = self.plan.item
         assert item.output
-        return plan_target(self.reel.header, item.output, codec=item.codec, options=item.codec_option)
+        return plan_target(self.reel, item.output, codec=item.codec, options=item.codec_option)
 
     @cached_property
     def _output_reader(self) -> FrameReader:

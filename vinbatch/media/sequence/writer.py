@@ -21,6 +21,7 @@ from vinbatch.media.encoder_setup import (
 )
 from vinbatch.media.errors import capture_ffmpeg_errors, translate_errors
 from vinbatch.media.output import (
+    SOURCE_CODEC,
     OutputPart,
     OutputTarget,
     SegmentWriter,
@@ -76,9 +77,11 @@ class SequenceTarget(OutputTarget):
         """Return a context that yields a writer which stores each frame's image in the segment `file`."""
         if self.config:
             encoder = FrameEncoder(self.config, reel.header)
-            return write_segment_file(file, encoder.encode, encoder.flush)
+            return write_segment_file(
+                file, lambda frame, picture, _: encoder.encode(frame, picture), encoder.flush
+            )
 
-        def patch(frame: int, picture: Picture) -> list[EncodedFrame]:
+        def patch(frame: int, picture: Picture, _original: Picture | None) -> list[EncodedFrame]:
             """Return the source's image file for `frame`, with its samples replaced by `picture`'s."""
             source = _source_file(reel, frame)
             with translate_errors(f"{source}: cannot be patched", "write the output in another format"):
@@ -201,6 +204,7 @@ def plan_sequence(
 ) -> SequenceTarget:
     """Plan an image sequence output: patch the source's files if the format is the same, else encode."""
     pattern, warnings = _output_pattern(header, output), []
+    codec = header.codec if codec and codec.lower() == SOURCE_CODEC else codec
     if codec and IMAGE_FORMATS.get(f".{codec.lower()}", codec) != pattern.format:
         raise RefusedError(
             f"{output}: its extension decides the codec, which is not {codec}; leave out --codec"

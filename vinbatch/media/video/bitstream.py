@@ -1,4 +1,4 @@
-"""Reading metadata from DV, FFV1 and MPEG-2 packets without decoding them.
+"""Reading metadata from DV and FFV1 packets without decoding them.
 
 A DV frame (IEC 61834) is a series of 80-byte DIF blocks. The subcode and VAUX blocks near its start hold
 5-byte packs, whose first byte gives their type: recording date, timecode, closed captions. FFmpeg's decoder
@@ -42,8 +42,6 @@ _DEFAULT_TRANSITIONS = bytes.fromhex(
 )
 _FIELD_ORDERS = {1: TOP_FIRST[0], 2: BOTTOM_FIRST[0], 3: PROGRESSIVE}  # by picture_structure
 _SLICE_HEADER_BYTES = 256  # a slice header ends within this many bytes of its packet's start
-
-_MPEG2_SEQUENCE_HEADER, _MPEG2_EXTENSION = b"\0\0\1\xb3", b"\0\0\1\xb5"
 
 
 class DvPacks:
@@ -165,14 +163,3 @@ class _RangeDecoder:
         for place in reversed(range(exponent)):
             value = 2 * value + self.read_bit(22 + min(place, 9))
         return -value if signed and self.read_bit(11 + min(exponent, 10)) else value
-
-
-def mpeg2_buffer_size(packet: memoryview) -> tuple[int, int, int, int] | None:
-    """Return width, height, macroblock rows and chroma format from an MPEG-2 sequence header, or None."""
-    head = bytes(packet[:256])
-    if not head.startswith(_MPEG2_SEQUENCE_HEADER):
-        return None
-    width, height = divmod(int.from_bytes(head[4:7]), 1 << 12)
-    flags = int.from_bytes(head.partition(_MPEG2_EXTENSION)[2][1:2])
-    rows = -(-height // 16) if flags & 0x08 else 2 * -(-height // 32)  # by progressive_sequence
-    return width, height, rows, flags & 0x06

@@ -12,6 +12,7 @@ from vinbatch.media.encoder import FIELD_CODING_CODECS, FIELD_CODING_FLAG, X264_
 from vinbatch.media.encoder_setup import encode_trial_frame, make_encoder_config
 from vinbatch.media.errors import MEDIA_EXCEPTIONS
 from vinbatch.media.metadata import BOTTOM_FIRST
+from vinbatch.media.output import SOURCE_CODEC
 from vinbatch.media.reel import Header
 
 # The decoder and encoder of each codec that archives commonly hold.
@@ -56,7 +57,7 @@ _DNXHD_MEGABITS = (36, 45, 60, 75, 90, 110, 115, 120, 145, 175, 185, 220, 290, 3
 _FFV1_SLICES = (4, 16, 24, 6, 9, 12, 20, 25, 30, 36, 42, 64, 1)
 _DNX_COMPRESSION_ID = slice(0x28, 0x2C)  # where a frame names its compression ID
 _CODECS_WITH_EXTRADATA = {"ffv1", "huffyuv", "ffvhuff", "utvideo"}
-_RATE_OPTIONS = {"b", "crf", "qp", "qmin", "qmax", "global_quality"}
+RATE_OPTIONS = {"b", "crf", "qp", "qmin", "qmax", "global_quality"}
 _DEFAULT_QUALITY = {
     "libx264": {"crf": "14"},
     "libx265": {"crf": "14"},
@@ -114,10 +115,19 @@ def choose_encoder(header: Header, muxer: str, codec: str | None) -> str:
         if header.intra_only and not header.is_sequence and header.codec in held:
             return header.codec
         return _DEFAULT_ENCODERS.get(muxer, "libx265" if header.codec == "hevc" else "libx264")
-    name = _CODEC_ALIASES.get(codec.lower(), codec.lower())
+    name = header.codec if codec.lower() == SOURCE_CODEC else codec.lower()
+    name = _CODEC_ALIASES.get(name, name)
+    if codec.lower() == SOURCE_CODEC and not _is_video_encoder(name):
+        raise RefusedError(
+            f"{header.path}: this FFmpeg has no encoder for {header.codec}; choose another --codec"
+        )
     if not _is_video_encoder(name):
         raise RefusedError(
-            unknown("codec", codec, [*_CODEC_ALIASES, *filter(_is_video_encoder, av.codecs_available)])
+            unknown(
+                "codec",
+                codec,
+                [SOURCE_CODEC, *_CODEC_ALIASES, *filter(_is_video_encoder, av.codecs_available)],
+            )
         )
     return name
 
@@ -150,7 +160,7 @@ def _candidate_configs(
 ) -> Iterator[EncoderConfig]:
     """Yield encoder configs to try, best first. With `source_coding`, they are those that may match it."""
     codec = av.Codec(encoder, "w").canonical_name
-    quality = {} if options.keys() & _RATE_OPTIONS else _DEFAULT_QUALITY.get(encoder, {})
+    quality = {} if options.keys() & RATE_OPTIONS else _DEFAULT_QUALITY.get(encoder, {})
     choices: Iterator[dict[str, str]] = iter([quality])
     if codec == "ffv1":
         choices = _ffv1_options(header, source_coding)

@@ -19,7 +19,6 @@ from vinbatch.job.files import atomic
 from vinbatch.media.errors import MEDIA_EXCEPTIONS, capture_ffmpeg_errors, error_reason
 from vinbatch.media.metadata import AncillaryData, FormatChange, FrameFormat
 from vinbatch.media.reel import FrameTimes, Header
-from vinbatch.media.video.bitstream import mpeg2_buffer_size
 from vinbatch.media.video.clock import BROADCAST_CONTAINERS, Recording, find_clock_jumps, join_recordings
 from vinbatch.media.video.demux import (
     PacketChecker,
@@ -31,13 +30,15 @@ from vinbatch.media.video.demux import (
     stream_time_base,
 )
 from vinbatch.media.video.frame_formats import FormatScanner, complete_formats
+from vinbatch.media.video.packet_structure import PacketStructure
 
-INDEX_VERSION = 2
+INDEX_VERSION = 3
 NO_TIMESTAMP = np.iinfo(np.int64).min
 # Columns of the packet table. "pos" is the offset in the file, and "mark" the `_packet_signature`.
 _INTEGER_COLUMNS = ("pts", "dts", "duration", "pos", "mark")
 # "hidden": by an edit list. "restart": the decoder is drained and reset first. "skip": cannot be decoded.
-_FLAG_COLUMNS = ("key", "hidden", "restart", "skip")
+# "entry": a long-GOP stream can be cut and joined here.
+_FLAG_COLUMNS = ("key", "hidden", "entry", "restart", "skip")
 _PACKET_DTYPE = np.dtype(
     [*((name, "i8") for name in _INTEGER_COLUMNS), *((name, "?") for name in _FLAG_COLUMNS)]
 )
@@ -189,10 +190,11 @@ class _IndexBuilder:
     def _list_packets(self) -> None:
         """Fill the table of packets, leaving out a last packet that is incomplete."""
         rows: list[tuple[int, ...]] = []
-        header, picture_size = self._header, None
+        header = self._header
         with open_video(header.path) as (container, stream), capture_ffmpeg_errors() as logged:
             self._base, self._container = stream_time_base(stream), container_name(container)
             self._step = 1 / header.rate / self._base  # of one frame, in ticks
+            self._structure = PacketStructure(header.codec, stream.codec_context.extradata or b"")
             inspector = PacketChecker(header, container, stream, logged)
             try:
                 for packet in inspector.check_packets(demux_packets(container, stream)):
@@ -201,11 +203,7 @@ class _IndexBuilder:
                         _value_or(packet.dts, NO_TIMESTAMP),
                         packet.duration or 0,
                     )
-                    # FFmpeg's MPEG-2 decoder drops the frame that it holds when its buffers change size.
-                    resized = False
-                    if header.codec == "mpeg2video" and (size := mpeg2_buffer_size(memoryview(packet))):
-                        resized, picture_size = picture_size not in (None, size), size
-                    flags = packet.is_keyframe, packet.is_discard, resized, False
+                    flags = packet.is_keyframe, packet.is_discard, *self._structure.add(packet), False
                     self._breaks += [len(rows)] * packet.is_corrupt
                     self._scanner.add_packet(len(rows), packet)
                     rows.append((*times, _value_or(packet.pos, -1), _packet_signature(packet), *flags))
@@ -236,6 +234,8 @@ class _IndexBuilder:
             return visible
         if header.intra_only and header.codec != "mpeg2video" and table["key"].all():
             return visible
+        if self._container in _TIMED_CONTAINERS and (order := self._structure.display_order()) is not None:
+            return self._if_opening_agrees(order[~table["hidden"][order]])
         times = table["pts"][visible]
         plain = (
             self._container in _TIMED_CONTAINERS
@@ -249,10 +249,18 @@ class _IndexBuilder:
             or self._scanner.has_user_data
         ):
             return None
-        frame_packets = visible[np.argsort(times)]
-        # A file cut out of a longer one may open with frames that no decoder can show.
-        opening = [frame.pts for frame in islice(self._decode_all(), 3)]
-        return frame_packets if opening == frame_packets[:3].tolist() and self._key_frames_agree() else None
+        frame_packets = self._if_opening_agrees(visible[np.argsort(times)])
+        return frame_packets if frame_packets is not None and self._key_frames_agree() else None
+
+    def _if_opening_agrees(self, frame_packets: np.ndarray) -> np.ndarray | None:
+        """Return `frame_packets` if the first decoded frames are as it says, and note their format.
+
+        A file cut out of a longer one may open with frames that no decoder can show.
+        """
+        opening = list(islice(self._decode_all(), 3))
+        for frame in opening:
+            self._scanner.add_frame(frame.pts or 0, frame)
+        return frame_packets if [frame.pts for frame in opening] == frame_packets[:3].tolist() else None
 
     def _key_frames_agree(self) -> bool:
         """Decode the key frames alone, where a new format must begin, and say whether all have one format."""

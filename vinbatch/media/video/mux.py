@@ -57,6 +57,9 @@ class MuxConfig:
     tracks: tuple[int, ...] = ()  # the source's other streams that are kept
     track_starts: tuple[float, ...] = ()  # seconds in the source, of tracks that this container starts at 0
     aspect_in_frames: bool = False  # the aspect ratio changes, so the container states none
+    # For copied long-GOP packets: the track's global header, and how far decoding runs ahead of display.
+    extradata: bytes | None = None
+    reorder_depth: int | None = None
 
     @property
     def is_matroska(self) -> bool:
@@ -132,7 +135,7 @@ def write_video_file(
         if states_aspect and mux_config.muxer == "webm":
             reserve_display_size_room(video)
         output.start_encoding()
-        delay = _reorder_depth(header, mux_config.encoder_config)
+        delay = _reorder_depth(header, mux_config)
         pictures = _to_timed_packets(frames, timeline, video, delay)
         if mux_config.muxer == "avi":
             pictures = chain(_leading_empty_frames(timeline, video), pictures)
@@ -239,8 +242,11 @@ def _muxer_options(
     return options
 
 
-def _reorder_depth(header: Header, config: EncoderConfig) -> int:
-    """Return the encoder's B-frame delay: by how many frames decoding runs ahead of display."""
+def _reorder_depth(header: Header, mux_config: MuxConfig) -> int:
+    """Return the B-frame delay: by how many frames decoding runs ahead of display."""
+    if mux_config.reorder_depth is not None:
+        return mux_config.reorder_depth
+    config = mux_config.encoder_config
     return 2 if config.encoder == "libx265" else config.open(header).reorder_depth
 
 
@@ -329,6 +335,8 @@ def _add_video_stream(
         if mux_config.muxer == picture.container.format.name.split(",")[0] or header.codec == "prores":
             video.codec_context.codec_tag = picture.codec_context.codec_tag
         video.codec_context.field_order = header.tags.field_order
+        if mux_config.extradata:
+            video.codec_context.extradata = mux_config.extradata
     elif config.tags.mastering_display or config.tags.light_level:
         video = _add_hdr_stream(output, header, config)
     else:

@@ -21,7 +21,7 @@ from vinbatch.media.encoder_setup import (
 )
 from vinbatch.media.errors import MEDIA_EXCEPTIONS, capture_ffmpeg_errors, error_reason, translate_errors
 from vinbatch.media.metadata import BOTTOM_FIRST, TOP_FIRST
-from vinbatch.media.output import describe_lost_changes, lost_ancillary_data, lost_tags
+from vinbatch.media.output import SOURCE_CODEC, describe_lost_changes, lost_ancillary_data, lost_tags
 from vinbatch.media.reel import FrameTimes, Header
 from vinbatch.media.segment_file import EncodedFrame
 from vinbatch.media.video.clock import CLOCK_WRAP
@@ -31,6 +31,10 @@ from vinbatch.media.video.frame_formats import CODECS_WITH_FIELD_FLAGS
 from vinbatch.media.video.index import build_index
 from vinbatch.media.video.mux import MUXERS, MuxConfig, becomes_subrip, write_video_file
 from vinbatch.media.video.probe import probe_video
+from vinbatch.media.video.reader import VideoReel
+from vinbatch.media.video.splice.planning import open_spliced_source, options_like_source, plan_splice
+from vinbatch.media.video.splice.splicers import SPLICERS
+from vinbatch.media.video.splice.target import SplicedTarget
 from vinbatch.media.video.tracks import TrackInfo, list_tracks, read_chapters, read_track_starts
 from vinbatch.media.video.writer import VideoTarget
 
@@ -41,14 +45,19 @@ _RECENT_FFV1_FORMATS = {
     "gbrap14le": "gbrap16le",
     "gray14le": "gray16le",
 }
+_NOTABLE_GROWTH = 3  # times the source's size, above which the output's size is mentioned
+_NOTABLE_BYTES = 100e6  # a smaller lossless output is not worth a warning
 
 
-def plan_video(header: Header, output: Path, codec: str | None, options: Mapping[str, str]) -> VideoTarget:
+def plan_video(
+    header: Header, output: Path, codec: str | None, options: Mapping[str, str], reel: VideoReel | None = None
+) -> VideoTarget:
     """Choose the encoder and its settings for a video output, and test them by writing a trial file.
 
-    Raises `RefusedError` if the output cannot hold the source's pictures or sound.
+    `reel` is the indexed source, if it is a video. Raises `RefusedError` if the output cannot hold the
+    source's pictures or sound.
     """
-    muxer = MUXERS[output.suffix.lower()]
+    muxer, notes = MUXERS[output.suffix.lower()], []
     encoder = choose_encoder(header, muxer, codec)
     refuse_unknown_options(encoder, options)
     subject = f"{output}: {encoder} cannot write {header.width}x{header.height} at {header.rate} fps here"
@@ -59,17 +68,47 @@ def plan_video(header: Header, output: Path, codec: str | None, options: Mapping
             subject, "choose another --codec or --codec-option, or write FFV1 to .mkv", RefusedError
         ),
     ):
-        source_coding = _read_source_coding(header)
+        source = None
+        if reel and codec and codec.lower() == SOURCE_CODEC and not header.intra_only:
+            source = open_spliced_source(reel)
+            options = options_like_source(source, options) if source else options
+        source_coding, splicer = _read_source_coding(header), None
         config, copies = choose_encoder_config(
             header, encoder, options, source_coding, muxer not in ("mxf", "mpegts")
         )
         _refuse_lossy_ffv1(header, output, config, options)
-        trial = _TrialFile(header, MuxConfig(muxer, config, copies), Path(folder, "trial"), source_coding)
-        target = _build_target(header, output, trial)
-    if codec is None and not (target.lossless or copies):
-        lossy = f"{output}: every frame is encoded anew with {encoder}, which is lossy; .mkv loses nothing"
-        return replace(target, warnings=(*target.warnings, lossy))
-    return target
+        mux_config, frame = MuxConfig(muxer, config, copies), b""
+        if source:
+            try:
+                splicer, mux_config, frame = plan_splice(source, mux_config)
+            except MEDIA_EXCEPTIONS as error:
+                notes.append(f"every frame is encoded anew, and no GOP is copied: {error_reason(error)}")
+        elif reel and codec and codec.lower() == SOURCE_CODEC and not copies:
+            notes.append(f"every frame is encoded anew: new {header.codec} frames cannot be mixed with these")
+        elif source_coding and copies and header.codec == "dvvideo":
+            frame = source_coding.first_packet
+        target = _build_target(header, output, _TrialFile(header, mux_config, Path(folder, "trial"), frame))
+    if splicer:
+        return SplicedTarget(**vars(replace(target, intra_only=False)), splicer=splicer)
+    if codec is None and not copies:
+        notes += _encoding_warnings(target, encoder, reel)
+    return replace(target, warnings=(*target.warnings, *(f"{output}: {note}" for note in notes)))
+
+
+def _encoding_warnings(target: VideoTarget, encoder: str, reel: VideoReel | None) -> list[str]:
+    """Return a warning if the default codec is lossy, or makes a long-GOP source much larger."""
+    note = f"every frame is encoded anew with {encoder}" + ", which is lossy" * (not target.lossless)
+    advice = [] if target.lossless else [".mkv loses nothing"]
+    if reel and not reel.header.intra_only:
+        size = reel.frames * target.bytes_per_frame(reel)
+        grows = target.intra_only and size > max(
+            _NOTABLE_GROWTH * reel.size_bytes, _NOTABLE_BYTES * target.lossless
+        )
+        note += f", and {reel.size_bytes / 1e6:,.1f} MB become about {size / 1e6:,.1f} MB" * grows
+        if grows or advice:
+            copying = " and copies the GOPs that need no repair" * (reel.header.codec in SPLICERS)
+            advice.append(f"--codec source keeps {reel.header.codec}{copying}")
+    return ["; ".join([note, *advice])] if advice else []
 
 
 def _build_target(header: Header, output: Path, trial: "_TrialFile") -> VideoTarget:
@@ -122,7 +161,7 @@ def _per_frame_settings(header: Header, config: EncoderConfig) -> list[object]:
 def _compatibility_warnings(header: Header, mux_config: MuxConfig) -> list[str]:
     """Return warnings of an output that is valid, but that older tools or a delivery standard reject."""
     config, warnings = mux_config.encoder_config, []
-    if mux_config.copies and header.codec == "mpeg2video":
+    if mux_config.copies and header.codec == "mpeg2video" and header.intra_only:
         warnings.append("repaired frames do not keep to a constant bit rate, which D-10 (IMX) requires")
     if config.encoder == "ffv1" and config.pix_fmt in _RECENT_FFV1_FORMATS:
         warnings.append(
@@ -167,22 +206,19 @@ def _find_lost_metadata(header: Header, mux_config: MuxConfig, trial: Path) -> l
 
 
 class _TrialFile:
-    """A temporary output of flat frames and a few source packets, written to see what a container holds."""
+    """A temporary output of flat frames and a few source packets, written to see what a container holds.
 
-    def __init__(
-        self, header: Header, mux_config: MuxConfig, file: Path, source_coding: SourceCoding | None
-    ) -> None:
+    `stored_frame` is a key frame as the track will store it, or b"" if the encoder's are stored as they are.
+    """
+
+    def __init__(self, header: Header, mux_config: MuxConfig, file: Path, stored_frame: bytes) -> None:
         self._header, self._mux_config, self.file = header, mux_config, file
-        self._dv_frame = (
-            source_coding.first_packet
-            if source_coding and mux_config.copies and header.codec == "dvvideo"
-            else b""
-        )
+        self._stored_frame = stored_frame
         self._frame = encode_trial_frame(header, mux_config.encoder_config)
 
     def make_packet(self) -> av.Packet:
         """Return a new packet of one flat frame, as a repaired frame would be stored."""
-        packet = av.Packet(self._dv_frame or bytes(self._frame))
+        packet = av.Packet(self._stored_frame or bytes(self._frame))
         for side_data in self._frame.iter_sidedata():
             packet.set_sidedata(side_data)
         return packet
@@ -190,7 +226,7 @@ class _TrialFile:
     def find_held_changes(self) -> set[str]:
         """Write a frame in each of the source's formats, and name the changing properties that come back."""
         header, changing = self._header, set(self._header.first_changes()) - {"picture size", "pixel format"}
-        if not changing or self._dv_frame:
+        if not changing or self._stored_frame:
             return changing
         formats = [header.frame_format, *(change.format for change in header.changes)]
         frames = encode_trial_frames(header, self._mux_config.encoder_config, formats)

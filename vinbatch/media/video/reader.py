@@ -153,7 +153,7 @@ class VideoReel(Reel):
             if index.is_intra_only
             else len(index.packets)
         )
-        with self._packets_from(index, key) as (stream, numbered):
+        with self.packets_from(index, key) as (stream, numbered):
             wanted = takewhile(lambda pair: pair[0] <= last and index.matches_packet(*pair), numbered)
             reached = False
             for frame in decode_numbered_packets(make_decoder(stream, threads), wanted, index.packets):
@@ -171,7 +171,7 @@ class VideoReel(Reel):
                     return
 
     @contextmanager
-    def _packets_from(
+    def packets_from(
         self, index: VideoIndex, key: int
     ) -> Iterator[tuple[av.VideoStream, Iterator[tuple[int, av.Packet]]]]:
         """Yield the stream and its (number, packet) pairs from packet `key` on, by seeking if possible."""

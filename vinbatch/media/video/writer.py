@@ -35,7 +35,9 @@ class VideoTarget(OutputTarget):
         """Return a context that yields a writer which encodes pictures into the segment file `file`."""
         self.check(reel)
         encoder = FrameEncoder(self.mux_config.encoder_config, reel.header, threads)
-        return write_segment_file(file, encoder.encode, encoder.flush)
+        return write_segment_file(
+            file, lambda frame, picture, _: encoder.encode(frame, picture), encoder.flush
+        )
 
     def stitch(
         self,
@@ -51,12 +53,10 @@ class VideoTarget(OutputTarget):
         shift = self.mux_config.time_shift(header, reel.timeline())
         with (
             staging_folder(self.path, self.path.parent) as stage,
-            closing(_read_encoded_frames(reel.header.path, tick)) as source,
-            closing(_read_encoded_frames(reel.header.path, tick)) as originals,
-            closing(_read_encoded_frames(self.path, tick)) as earlier,
+            closing(self._encoded_frames(reel, parts, tick)) as by_part,
         ):
             file = stage / "output"
-            frames = self._join_parts(parts, reel.frames, source, originals, earlier, tick)
+            frames = self._join_parts(parts, reel.frames, by_part, tick)
             kept = write_video_file(
                 file, header, self.mux_config, timeline, frames, shift=shift, recordings=_recordings(reel)
             )
@@ -127,35 +127,40 @@ class VideoTarget(OutputTarget):
             raise RefusedError(
                 f"{self.path}: cannot hold sound that starts apart from the picture; write to .mkv"
             )
-        if self.copies and not index.is_intra_only:
+        if self.copies and reel.header.intra_only and not index.is_intra_only:
             raise RefusedError(f"{source}: only its opening is intra-frame; choose another --codec")
         if self.mux_config.tracks and (frame := index.find_clock_restart()):
             raise RefusedError(f"{source}: its clock starts again at frame {frame}; split the file there")
+
+    def _encoded_frames(
+        self, reel: Reel, parts: Sequence[OutputPart], tick: Callable[[], None]
+    ) -> Generator[Iterable[EncodedFrame], None, None]:
+        """Yield each part's packets, taken from its segment file, the source or the earlier output."""
+        with (
+            closing(_read_encoded_frames(reel.header.path, tick)) as source,
+            closing(_read_encoded_frames(reel.header.path, tick)) as originals,  # for the data in DV frames
+            closing(_read_encoded_frames(self.path, tick)) as earlier,
+        ):
+            for part in parts:
+                changed = read_segment_file(part.origin) if isinstance(part.origin, Path) else ()
+                if isinstance(part.origin, Path) and not self.copies:
+                    yield changed
+                    continue
+                rest = earlier if part.origin == "output" else source if self.copies else iter(())
+                if self.copies and self.codec == "dvvideo":
+                    changed = _with_source_dv_data(changed, originals)
+                yield _merge_frames(part.frames, changed, rest)
 
     def _join_parts(
         self,
         parts: Sequence[OutputPart],
         total: int,
-        source: Iterator[EncodedFrame],
-        originals: Iterator[EncodedFrame],
-        earlier: Iterator[EncodedFrame],
+        by_part: Iterable[Iterable[EncodedFrame]],
         tick: Callable[[], None],
     ) -> Iterator[EncodedFrame]:
-        """Yield the encoded frames of all `parts` in order. Raises `MediaError` if a part lacks a frame.
-
-        `source` and `earlier` give the packets of the source and of the earlier output. `originals` gives the
-        source's packets a second time, for the data in DV frames.
-        """
+        """Yield the encoded frames of all `parts` in order. Raises `MediaError` if a part lacks a frame."""
         check_parts(self.path, parts, total)
-        for part in parts:
-            if isinstance(part.origin, Path) and not self.copies:
-                frames = read_segment_file(part.origin)
-            else:
-                changed = read_segment_file(part.origin) if isinstance(part.origin, Path) else ()
-                rest = earlier if part.origin == "output" else source if self.copies else iter(())
-                if self.copies and self.codec == "dvvideo":
-                    changed = _with_source_dv_data(changed, originals)
-                frames = _merge_frames(part.frames, changed, rest)
+        for part, frames in zip(parts, by_part, strict=True):
             found = []
             for encoded in frames:
                 found.append(encoded.frame)
