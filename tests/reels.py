@@ -36,6 +36,9 @@ def write_reel(
     if audio is True:
         audio = ["aac" if path.suffix == ".mp4" else "pcm_s16le"]
     defaults = {"level": "3", "g": "1"} if codec == "ffv1" else {}
+    if codec == "libx264":  # so that the same frames give the same file
+        options = dict(options or {})
+        options["x264-params"] = f"cpu-independent=1:{options.get('x264-params', '')}"
     stamps = range(len(frames)) if stamps is None else stamps
     with av.open(f"file:{path}", "w") as container:
         video = container.add_stream(codec, rate, {**defaults, **(options or {})})

@@ -332,3 +332,13 @@ def test_a_generated_video_holds_its_frames_and_sound(tmp_path):
     write_video(tmp_path / "a.mkv", FRAMES, 24, sound)
     np.testing.assert_array_equal(read_rgb(tmp_path / "a.mkv"), FRAMES)
     np.testing.assert_allclose(decode_sound(tmp_path / "a.mkv", 0)[1] / 32767, sound, atol=1e-4)
+
+
+def test_h264_packets_do_not_depend_on_what_memory_held_before(tmp_path):
+    source, written = write_reel(tmp_path / "a.mkv", moving_frames(12, 160, 128), pix_fmt="yuv420p"), set()
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        [rng.integers(0, 255, size, np.uint8) for size in (200, 1000, 5000, 20_000, 100_000) * 30]
+        write_output(source, tmp_path / f"{seed}.mp4", tmp_path / "work", step=12)
+        written.add(b"".join(read_packets(tmp_path / f"{seed}.mp4")))
+    assert len(written) == 1

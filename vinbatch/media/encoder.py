@@ -96,6 +96,8 @@ class EncoderConfig:
         context.thread_count = 1
         _set_colour_tags(context, self.tags)
         context.options = {"chroma_sample_location": str(self.tags.chroma_location), **self.options}
+        if self.encoder == "libx264":  # with AVX-512, its output would otherwise differ from run to run
+            context.options["x264-params"] = f"cpu-independent=1:{self.options.get('x264-params', '')}"
         if self.encoder == "libx265" and header.find_ancillary("A53_CC"):
             context.options.setdefault("a53cc", "1")
 
