@@ -9,6 +9,7 @@ that was only cut off then finds the higher number, and stops.
 In a bucket the file is created by a conditional write, and touched by writing it again.
 """
 
+import errno
 import json
 import os
 import socket
@@ -20,8 +21,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import IO
 
-from vinbatch.job.errors import STORAGE_ERRORS, RefusedError
+from vinbatch.job.errors import STORAGE_ERRORS, BucketError, RefusedError
 from vinbatch.job.storage.path import S3Path
+from vinbatch.job.storage.transfer import put
 from vinbatch.job.workdir import WorkDir, refuse_newer
 
 LEASE_SECONDS = 30.0
@@ -114,19 +116,30 @@ def _acquire(work: WorkDir, note: Callable[[str], None]) -> int:
         if held:
             who = f" (process {last.holder.pid} on {last.holder.host})" if last.holder else ""
             raise RefusedError(f"{work.root}: in use by another run{who}; wait for it to end, or stop it")
-        file = work.leases / str(last.number + 1)
         try:
-            file.touch(exist_ok=False)
+            _create_lease(work.leases / str(last.number + 1))
         except FileExistsError:
             time.sleep(0.05)  # for the winner to write its name
             continue
-        _write_holder(file)
         *older, newest = _lease_numbers(work)
         if newest == last.number + 1:  # or this number was used and deleted while this process paused
             for number in older:
                 with suppress(*STORAGE_ERRORS):
                     (work.leases / str(number)).unlink()
             return newest
+
+
+def _create_lease(file: Path) -> None:
+    """Create a lease file that names this process, or raise FileExistsError."""
+    if not isinstance(file, S3Path):
+        file.touch(exist_ok=False)
+        return _write_holder(file)
+    holder = _describe_holder(released=False)
+    put(file, holder, IfNoneMatch="*")
+    with suppress(FileExistsError):
+        put(file, holder, IfNoneMatch="*")
+        _write_holder(file, released=True)
+        raise BucketError(str(file), errno.ENOTSUP, "the server ignores conditional writes (If-None-Match)")
 
 
 def _has_heartbeat(work: WorkDir, lease: _Lease, note: Callable[[str], None]) -> bool:
@@ -180,18 +193,24 @@ def _read_lease(work: WorkDir) -> _Lease:
         return _Lease(numbers[-1], None, touched)
 
 
-def _write_holder(path: Path, *, released: bool = False) -> None:
-    """Name this process in its lease file. On a full disk the lease holds without a name."""
+def _describe_holder(*, released: bool) -> bytes:
+    """Return the content of this process's lease file."""
     import psutil
 
     started = psutil.Process().create_time()
     holder = _Holder(os.getpid(), socket.gethostname(), _machine_id(), started, released)
+    return json.dumps(asdict(holder)).encode()
+
+
+def _write_holder(path: Path, *, released: bool = False) -> None:
+    """Name this process in its lease file. On a full disk the lease holds without a name."""
+    holder = _describe_holder(released=released)
     with suppress(*STORAGE_ERRORS):
         if isinstance(path, S3Path):
-            path.write_bytes(json.dumps(asdict(holder)).encode())
+            path.write_bytes(holder)
             return
-        with path.open("r+") as file:
-            json.dump(asdict(holder), file)
+        with path.open("r+b") as file:
+            file.write(holder)
             file.truncate()
 
 

@@ -5,6 +5,7 @@ import errno
 import hashlib
 import io
 import os
+import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -28,7 +29,7 @@ _MAX_BLOCKS_PER_READ = 16
 _READ_AHEAD_SHARE = 4  # a reader fetches ahead one block for this many that it has read in a row
 _MIN_BYTES_TO_CACHE = 1 << 16  # smaller uploads are documents, which are rewritten more often than read
 _THREADS = 8
-_OWN_MARK = {"writer": "vinbatch"}
+_WRITE_ID = "vinbatch-write"  # the metadata field that tells one write from every other
 
 
 class ForeignOutputError(RefusedError):
@@ -159,11 +160,41 @@ def open_for_ffmpeg(path: "S3Path") -> Iterator[ObjectReader]:
                 raise reader.failure from None
 
 
-def put(path: "S3Path", data: bytes, operation: str = "put_object", **parameters: Any) -> str:
-    """Write an object or a part in one request, which the server checks against an MD5. Return the ETag."""
-    md5 = base64.b64encode(hashlib.md5(data, usedforsecurity=False).digest()).decode()
-    etag: str = path.request(operation, Body=data, ContentMD5=md5, **parameters)["ETag"]
-    return etag
+def put(path: "S3Path", data: bytes, **condition: str) -> str:
+    """Write an object in one request, and return its ETag. Raises FileExistsError if the condition fails."""
+    write_id = uuid.uuid4().hex
+    parameters = {"Metadata": {_WRITE_ID: write_id}, **_checked_body(data), **condition}
+    return _commit(path, write_id, "put_object", parameters)
+
+
+def _checked_body(data: bytes) -> dict[str, Any]:
+    """Return the parameters that send `data` with an MD5 for the server to check."""
+    md5 = hashlib.md5(data, usedforsecurity=False).digest()
+    return {"Body": data, "ContentMD5": base64.b64encode(md5).decode()}
+
+
+def _commit(path: "S3Path", write_id: str, operation: str, parameters: dict[str, Any]) -> str:
+    """Send the request that makes an object appear, and return the ETag.
+
+    If its answer is lost, the repeated request fails on its own success. The object's `write_id` shows that.
+    """
+    try:
+        return str(path.request(operation, **parameters)["ETag"])
+    except (FileExistsError, BucketError) as error:
+        if error.errno in (errno.EEXIST, errno.ESTALE):
+            found = _read_metadata(path)
+            if found.get(_WRITE_ID) == write_id:
+                return found["etag"]
+        raise
+
+
+def _read_metadata(path: "S3Path") -> dict[str, str]:
+    """Return an object's user metadata and its "etag", under lower-case names. A missing object has none."""
+    try:
+        head = path.request("head_object")
+    except FileNotFoundError:
+        return {}
+    return {name.lower(): value for name, value in head["Metadata"].items()} | {"etag": head["ETag"]}
 
 
 def unchanged_condition(path: "S3Path") -> dict[str, Any]:
@@ -197,8 +228,7 @@ def upload_output(file: Path, path: "S3Path", tick: Callable[[], None], ready: C
     try:
         _upload(file, path, tick, condition)
     except FileExistsError:
-        marks = {name.lower(): value for name, value in path.request("head_object")["Metadata"].items()}
-        if marks == _OWN_MARK:
+        if _WRITE_ID in _read_metadata(path):
             raise BucketError(
                 str(path), errno.ESTALE, "another attempt wrote it meanwhile; run again"
             ) from None
@@ -212,27 +242,27 @@ def _upload(file: Path, path: "S3Path", tick: Callable[[], None], condition: Cal
     """Upload a file, in parts if it is large. `condition` gives the last request's further parameters."""
     size = file.stat().st_size
     if size <= PART_BYTES:
-        return put(path, file.read_bytes(), Metadata=_OWN_MARK, **condition())
+        return put(path, file.read_bytes(), **condition())
     step = max(PART_BYTES, -(-size // _MAX_PARTS))
-    upload_id = path.request("create_multipart_upload", Metadata=_OWN_MARK)["UploadId"]
+    write_id = uuid.uuid4().hex
+    upload_id = path.request("create_multipart_upload", Metadata={_WRITE_ID: write_id})["UploadId"]
 
     def send(number: int) -> dict[str, Any]:
         with file.open("rb") as stream:
             stream.seek((number - 1) * step)
-            etag = put(path, stream.read(step), "upload_part", UploadId=upload_id, PartNumber=number)
+            body = _checked_body(stream.read(step))
+        etag = path.request("upload_part", UploadId=upload_id, PartNumber=number, **body)["ETag"]
         tick()
         return {"PartNumber": number, "ETag": etag}
 
     try:
         parts = {"Parts": list(map_in_threads(send, range(1, -(-size // step) + 1)))}
-        done = path.request(
-            "complete_multipart_upload", UploadId=upload_id, MultipartUpload=parts, **condition()
-        )
+        last = {"UploadId": upload_id, "MultipartUpload": parts, **condition()}
+        return _commit(path, write_id, "complete_multipart_upload", last)
     except BaseException:
         with suppress(OSError, BucketError):
             path.request("abort_multipart_upload", UploadId=upload_id)
         raise
-    return str(done["ETag"])
 
 
 def abort_uploads(path: "S3Path", *, below: bool = False) -> None:
