@@ -96,6 +96,10 @@ class ItemDir:
         """Return the path of the JSON file which records that a segment is finished."""
         return self.path / "receipts" / f"{segment.key}.json"
 
+    def receipt_keys(self) -> set[str]:
+        """Return the keys of the segments that have a receipt. One listing spares a request for each."""
+        return {path.stem for path in (self.path / "receipts").glob("*.json")}
+
     def masks(self, segment: Segment) -> Path:
         """Return the path of the archive of masks that a segment was repaired with."""
         return self.path / "masks" / f"{segment.key}.zip"

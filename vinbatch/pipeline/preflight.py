@@ -28,6 +28,9 @@ def check_items(specs: Sequence[ItemSpec], *, writing: bool) -> None:
     read = PathRegistry[Path]()
     for path in {path for spec in specs for path in _paths_read(spec)}:
         read.add(path, path)
+    for folder in dict.fromkeys(spec.output.parent for spec in specs if writing):
+        with _collect_faults(faults):
+            _check_writable(folder)
     for position, spec in enumerate(specs):
         with _collect_faults(faults):
             _check_inputs(spec)
@@ -132,7 +135,6 @@ def _check_outputs(spec: ItemSpec, read: PathRegistry[Path]) -> None:
         raise RefusedError(f"{listing}: holds the source's checksums; choose another output")
     if item.save_masks:
         _check_saved_masks(spec, item.save_masks, read)
-    _check_writable(spec.output.parent)
     check_may_write(spec)
 
 

@@ -147,8 +147,8 @@ def _find_finished(
     # An output can be reused whole. Only an intra-frame one can also be reused in part.
     reusable = delivery and (spec.target.intra_only or delivery.keys == plan.keys)
     in_output = set(delivery.keys if delivery and reusable else ())
-    done = {}
-    for segment in plan.segments:
+    done, receipts = {}, spec.folder.receipt_keys()
+    for segment in (segment for segment in plan.segments if segment.key in receipts):
         if found := _find_segment(segment, spec.folder, in_output=segment.key in in_output):
             done[segment.number] = found
         tick()
@@ -186,8 +186,9 @@ def _store_plan(plan: Plan, folder: ItemDir, tick: Callable[[], None]) -> None:
         if segment.key not in keys:
             tick()
             _move_if_exists(folder.timings(segment), folder.shelved_timings(segment))
+    receipts = folder.receipt_keys()
     for segment in plan.segments:
-        if segment != earlier.get(segment.key):
+        if segment.key in receipts and segment != earlier.get(segment.key):
             tick()
             _move_if_exists(folder.shelved_timings(segment), folder.timings(segment))
             if folder.timings(segment).exists():
