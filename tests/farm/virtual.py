@@ -48,11 +48,17 @@ class VirtualPool(WorkerPool):
         latency=0.0,
         handling=0.0,
         observer=None,
+        node_affinity=False,
         **options,
     ):
         self.progress = ProgressTracker("run", len(items), observer or RunObserver())
         self.scheduler = Scheduler(
-            items, RunOptions(**options), self.progress, ItemStarter(items), lambda: self.now
+            items,
+            RunOptions(**options),
+            self.progress,
+            ItemStarter(items),
+            lambda: self.now,
+            node_affinity=node_affinity,
         )
         self.now = 0.0
         self.runs = []

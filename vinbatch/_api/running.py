@@ -13,7 +13,7 @@ from vinbatch._api.request import JobRequest, read_request
 from vinbatch._version import __version__
 from vinbatch.farm.driver import run_job
 from vinbatch.farm.progress import RunObserver
-from vinbatch.farm.resources import check_backend
+from vinbatch.farm.resources import check_backend, runs_on_cluster
 from vinbatch.job.errors import BucketError, RefusedError
 from vinbatch.job.files import nearest_existing
 from vinbatch.job.lock import driver_lock
@@ -93,7 +93,9 @@ def run_request(request: JobRequest, observer: RunObserver) -> RunResult:
     specs = _item_specs(request)
     check_items(specs, writing=True)
     check_backend(options)
-    opened = open_single_item(specs[0]) if len(specs) == 1 and not finished_delivery(specs[0]) else None
+    # Indexing reads the whole source. From a bucket, that should fill a worker's cache and not the head's.
+    open_here = len(specs) == 1 and not (isinstance(specs[0].item.input, S3Path) and runs_on_cluster(options))
+    opened = open_single_item(specs[0]) if open_here and not finished_delivery(specs[0]) else None
     run_id = f"{datetime.now(UTC):%Y%m%dT%H%M%S}-{uuid.uuid4().hex[:6]}"
     steps = partial(item_steps, opened=opened, keep_segments=options.keep_segments, upgrade=options.upgrade)
     works = [ItemWork(spec.name, str(spec.output), partial(steps, spec)) for spec in specs]

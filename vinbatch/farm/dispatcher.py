@@ -32,10 +32,16 @@ class QueuedTask:
 
 
 class Dispatcher:
-    """A priority queue of tasks: earlier items first, and within an item the longest task first."""
+    """A priority queue of tasks: earlier items first, and within an item the longest task first.
 
-    def __init__(self, *, send_ahead: bool) -> None:
-        self._send_ahead = send_ahead
+    With `node_affinity`, for nodes that cache what they read, an item belongs to the node that took its
+    first task. A worker takes its node's items, then a new item, and only then helps with another node's.
+    """
+
+    def __init__(self, *, send_ahead: bool, node_affinity: bool = False) -> None:
+        self._send_ahead = send_ahead and not node_affinity
+        self._node_affinity = node_affinity
+        self._item_nodes: dict[int, str] = {}
         self._ready: list[tuple[int, float, int, QueuedTask]] = []
         self._paused: list[tuple[float, QueuedTask]] = []  # with the time at which each may run again
         self._sent: dict[WorkerInfo, list[QueuedTask]] = {}
@@ -54,6 +60,16 @@ class Dispatcher:
     def workers(self) -> int:
         """The number of workers that accept tasks."""
         return len(self._sent)
+
+    @property
+    def wants_item(self) -> bool:
+        """Whether to open another item: to keep a task waiting for each worker, or an item for each node."""
+        if self.waiting_tasks < max(self.workers, 1):
+            return True
+        if not (self._node_affinity and (idle := self._idle_nodes())):
+            return False
+        supplied = {self._item_nodes.get(item) for item in {queued[0] for queued in self._ready}}
+        return bool(self._ready) and None not in supplied and not idle <= supplied
 
     def add(self, entry: QueuedTask) -> None:
         """Put a task in the queue."""
@@ -89,6 +105,8 @@ class Dispatcher:
         self._mark_unavailable(worker)
         self._node_cores[worker.node] -= worker.place.cores
         del self._sent[worker]
+        if self._item_nodes and self._node_cores[worker.node] < worker.place.cores / 2:  # it was the last
+            self._item_nodes = {item: node for item, node in self._item_nodes.items() if node != worker.node}
 
     def release(self, worker: WorkerInfo, entry: QueuedTask) -> None:
         """Record that a task is no longer at a worker, which frees the worker and the task's threads."""
@@ -99,7 +117,7 @@ class Dispatcher:
 
     def assign(self) -> list[tuple[WorkerInfo, QueuedTask]]:
         """Take tasks from the queue for all available workers, and return the (worker, task) pairs."""
-        assigned, deferred = [], []
+        assigned, deferred = self._assign_by_node() if self._node_affinity else [], []
         while self._ready and (self._idle[False] or self._idle[True] or self._may_send_ahead()):
             entry = heapq.heappop(self._ready)[-1]
             worker = self._choose_worker(entry)
@@ -107,31 +125,54 @@ class Dispatcher:
                 deferred.append(entry)
                 self._nearly_idle.clear()  # let workers become idle, or this task might wait for ever
                 continue
-            self._sent[worker].append(entry)
-            self._update_availability(worker)
-            assigned.append((worker, entry))
+            assigned.append(self._hand_over(worker, entry))
         for entry in deferred:
             self.add(entry)
         self._nearly_idle.clear()  # until they report again: a silent worker may have hung
         self._assign_threads(assigned)
         return assigned
 
+    def _assign_by_node(self) -> list[tuple[WorkerInfo, QueuedTask]]:
+        """Give idle workers the tasks of their node's items, and then those of items that have no node."""
+        assigned, idle = [], self._idle_nodes()
+        if not idle:
+            return []
+        left = {queued[-1]: queued for queued in sorted(self._ready)}
+        for owned in (True, False):
+            for entry in list(left):
+                node = self._item_nodes.get(entry.item)
+                suits = node in idle if node else idle and not owned
+                if suits and (worker := self._choose_worker(entry, node)):
+                    self._item_nodes[entry.item] = worker.node
+                    assigned.append(self._hand_over(worker, entry))
+                    idle = self._idle_nodes()
+                    del left[entry]
+        self._ready = list(left.values())  # a sorted list is a heap
+        return assigned
+
+    def _idle_nodes(self) -> set[str]:
+        """Return the nodes that have an idle worker."""
+        return {worker.node for group in self._idle.values() for worker in group}
+
+    def _hand_over(self, worker: WorkerInfo, entry: QueuedTask) -> tuple[WorkerInfo, QueuedTask]:
+        """Record that a task is at a worker, and return the pair."""
+        self._sent[worker].append(entry)
+        self._update_availability(worker)
+        return worker, entry
+
     def _may_send_ahead(self) -> bool:
         """Return whether to queue tasks at busy workers: only while there are more tasks than workers."""
         return bool(self._nearly_idle) and self.waiting_tasks > self.workers > 1
 
-    def _choose_worker(self, entry: QueuedTask) -> WorkerInfo | None:
-        """Return an available worker for the task, or None. A retry avoids the GPU or node where it
-        failed.
-        """
+    def _choose_worker(self, entry: QueuedTask, node: str | None = None) -> WorkerInfo | None:
+        """Return an available worker, of `node` if given, or None. A retry avoids where it failed."""
         anywhere = all(map(entry.failed_at, self._sent))
         wants_gpu = entry.task.kind == "repair"
         groups = [self._idle[wants_gpu], self._idle[not wants_gpu]]
         if not entry.alone:
             groups.append(self._nearly_idle)
-        return next(
-            (worker for group in groups for worker in group if anywhere or not entry.failed_at(worker)), None
-        )
+        workers = (worker for group in groups for worker in group if node in (None, worker.node))
+        return next((worker for worker in workers if anywhere or not entry.failed_at(worker)), None)
 
     def _assign_threads(self, assigned: list[tuple[WorkerInfo, QueuedTask]]) -> None:
         """Set each task's thread count: its worker's cores, plus idle cores when few tasks are left."""

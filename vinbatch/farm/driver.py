@@ -13,6 +13,7 @@ from vinbatch.farm.scheduler import Scheduler
 from vinbatch.farm.starter import BackgroundStarter
 from vinbatch.job.options import RunOptions
 from vinbatch.job.records import ItemResult
+from vinbatch.job.storage.path import S3Path
 from vinbatch.job.workdir import WorkDir
 from vinbatch.pipeline.task import ItemWork
 
@@ -35,7 +36,9 @@ def run_job(
     items fail.
     """
     progress = ProgressTracker(run_id, len(items), observer)
-    scheduler = Scheduler(items, options, progress, BackgroundStarter(items, options.retries))
+    cached = runs_on_cluster(options) and any(isinstance(path, S3Path) for path in paths)
+    starter = BackgroundStarter(items, options.retries)
+    scheduler = Scheduler(items, options, progress, starter, node_affinity=cached)
     interrupts = InterruptHandler()
 
     def open_pool() -> AbstractContextManager[WorkerPool]:

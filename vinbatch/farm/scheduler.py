@@ -42,12 +42,14 @@ class Scheduler:
         progress: ProgressTracker,
         starter: ItemStarter,
         clock: Callable[[], float] = time.monotonic,
+        *,
+        node_affinity: bool = False,
     ) -> None:
         self._clock = clock
         self._options = options
         self._progress = progress
         # A crash can also lose the previous task's result, so tasks are sent ahead only if retries exist.
-        self._dispatcher = Dispatcher(send_ahead=options.retries > 0)
+        self._dispatcher = Dispatcher(send_ahead=options.retries > 0, node_affinity=node_affinity)
         self._items = ItemTracker(items, starter, self._dispatcher, progress)
         self._sent: dict[int, _RunningAttempt] = {}
         self._attempt_ids = itertools.count()
@@ -66,7 +68,7 @@ class Scheduler:
     def open_items(self) -> None:
         """Open items until every worker has a task waiting. This bounds the work in flight."""
         for _ in range(min(self._items.unopened, _ITEMS_OPENED_PER_STEP)):
-            if self._dispatcher.waiting_tasks >= max(self._dispatcher.workers, 1):
+            if not self._dispatcher.wants_item:
                 return
             if not self._items.open_next(0 if self._sent or self.needs_workers else _OPEN_WAIT_SECONDS):
                 return
