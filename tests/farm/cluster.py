@@ -71,9 +71,18 @@ class Cluster:
                 return node, process
         return None
 
-    def start_run(self, manifest, *flags):
-        command = [sys.executable, "-m", "vinbatch", "run", manifest, "--address", self.address, *flags]
-        with self.joinable(), manifest.with_suffix(".log").open("ab") as log:
+    def start_run(self, job, *flags):
+        command = [
+            sys.executable,
+            "-m",
+            "vinbatch",
+            "run",
+            str(job.manifest),
+            "--address",
+            self.address,
+            *flags,
+        ]
+        with self.joinable(), job.log_file.open("ab") as log:
             driver = subprocess.Popen(command, stdout=log, stderr=log)
         self._drivers.append(driver)
         return driver

@@ -57,7 +57,7 @@ def assert_recovered(job, driver, receipts):
 
 def test_a_killed_actor_costs_one_segment(cluster, batch, tmp_path):
     job = batch.job(tmp_path)
-    driver = cluster.start_run(job.manifest)
+    driver = cluster.start_run(job)
     _, process = freeze_a_repair(cluster, job, driver)
     receipts = job.receipts()
     process.kill()
@@ -67,7 +67,7 @@ def test_a_killed_actor_costs_one_segment(cluster, batch, tmp_path):
 
 def test_a_node_that_joins_takes_work_and_one_that_is_killed_costs_one_segment(cluster, batch, tmp_path):
     job = batch.job(tmp_path)
-    driver = cluster.start_run(job.manifest)
+    driver = cluster.start_run(job)
     node, _ = freeze_a_repair(cluster, job, driver)
     cluster.add_node()
     wait_for(job.outputs[1].exists, "the new node to finish the second reel")
@@ -79,7 +79,7 @@ def test_a_node_that_joins_takes_work_and_one_that_is_killed_costs_one_segment(c
 
 def test_a_killed_driver_is_continued_by_the_same_command(cluster, batch, tmp_path, cli):
     job = batch.job(tmp_path)
-    driver = cluster.start_run(job.manifest)
+    driver = cluster.start_run(job)
     _, process = freeze_a_repair(cluster, job, driver)
     status, _, said = cli("run", job.manifest, "--workers", 0)
     assert status == 2
@@ -88,7 +88,7 @@ def test_a_killed_driver_is_continued_by_the_same_command(cluster, batch, tmp_pa
     driver.kill()
     driver.wait()
     send(process, signal.SIGCONT)  # a late attempt
-    assert_recovered(job, cluster.start_run(job.manifest), receipts)
+    assert_recovered(job, cluster.start_run(job), receipts)
 
 
 def demands(cluster):

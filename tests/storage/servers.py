@@ -5,6 +5,7 @@ On a test host, `python -m tests.storage.servers` runs `serve FOLDER ADDRESS` or
 
 import http.client
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -96,6 +97,15 @@ class _ProxyHandler(BaseHTTPRequestHandler):
             self.wfile.write(b"" if self.command == "HEAD" else data[: len(data) // (1 + (fault == "cut"))])
 
     do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = forward
+
+
+def enter_private_network():
+    """Start this program again in a network namespace that has loopback only, unless it is in one."""
+    if [name for _, name in socket.if_nameindex()] != ["lo"]:
+        script = 'ip link set lo up && exec "$@"'
+        os.execvp(
+            "unshare", ["unshare", "--net", "sh", "-c", script, "sh", sys.executable, *sys.orig_argv[1:]]
+        )
 
 
 @contextmanager
