@@ -1,6 +1,6 @@
 """Kill workers, nodes and drivers at random while real jobs run, and check that nothing is lost.
 
-    python -m scripts.chaos [--kills 50] [--seed 0] [--weights 8,1,1,10] [--storage files,bucket]
+    python -m scripts.chaos [--kills 50] [--seed 0] [--weights 8,1,1,30] [--storage files,bucket]
 
 A Ray of a head and two nodes runs on loopback. A worker is stopped at a random one of its writes in a scan, a
 repair or a stitch. Then it, its node or its driver is killed. The fourth kind of victim is a whole run with
@@ -64,7 +64,7 @@ class Chaos:
                 cluster.kill_drivers()
                 send(worker, signal.SIGCONT)  # a late attempt
                 driver = cluster.start_run(job, *flags)
-                wait_for(lambda: not any(map(_is_in_task, alive(orphans))))  # noqa: B023
+                wait_for(lambda: not any(map(_is_worker, alive(orphans))))  # noqa: B023
             self._count(storage, pending)
         assert driver.wait() == 0, job.log
         _check_receipts(job, receipts, NODES)
@@ -109,8 +109,8 @@ def _run(manifest: str) -> None:
     assert result.ok, result
 
 
-def _is_in_task(process: psutil.Process) -> bool:
-    return title(process).startswith("ray::vinbatch")
+def _is_worker(process: psutil.Process) -> bool:
+    return title(process).startswith(("ray::vinbatch", "ray::WorkerActor"))
 
 
 def _check_receipts(job: Job, earlier: dict, in_flight: int) -> dict:
@@ -124,7 +124,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--kills", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--weights", default="8,1,1,10", help=f"how often to kill each of {VICTIMS}")
+    parser.add_argument("--weights", default="8,1,1,30", help=f"how often to kill each of {VICTIMS}")
     parser.add_argument("--storage", default="files", choices=("files", "bucket", "files,bucket"))
     arguments = parser.parse_args()
     storages = arguments.storage.split(",")

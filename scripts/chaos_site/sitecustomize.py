@@ -22,13 +22,19 @@ def _is_write(event, arguments):
     return changes and "/jobs/" in str(arguments[0])
 
 
+def _phase():
+    """Return the kind of task that this thread runs for a Ray worker, or else what the script has set."""
+    frame = sys._getframe()
+    while frame and frame.f_code.co_qualname != "WorkerActor.run":
+        frame = frame.f_back
+    attempt = frame and frame.f_locals.get("attempt")
+    return attempt.task.kind if attempt else os.getenv("VINBATCH_CHAOS_PHASE")
+
+
 def _audit(event, arguments):
     if not _is_write(event, arguments):
         return
-    title = Path("/proc/self/cmdline").read_bytes().split()
-    phase = (
-        title[1].strip(b"\0").decode() if title[0] == b"ray::vinbatch" else os.getenv("VINBATCH_CHAOS_PHASE")
-    )
+    phase = _phase()
     for trap in _TRAPS.glob(f"{phase}-*"):
         left = int(trap.name.rpartition("-")[2]) - 1
         with suppress(FileNotFoundError):  # another worker was first

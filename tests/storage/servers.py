@@ -119,11 +119,14 @@ def seaweedfs(folder):
         json.dumps({"identities": [{"name": "test", "credentials": keys, "actions": ["Admin"]}]})
     )
     flags = "-ip=127.0.0.1 -master.telemetry=false -master.volumeSizeLimitMB=1000 -volume.max=50 -s3"
-    files = f"-dir={folder}", f"-s3.config={folder}/s3.json"
-    command = "weed", "server", *flags.split(), "-s3.port.iceberg=0", f"-s3.port={SEAWEED_PORT}", *files
+    files = f"-s3.port.iceberg=0 -s3.port={SEAWEED_PORT} -dir=/tmp -s3.config=/tmp/s3.json"
+    # It makes sockets of fixed names in /tmp, so `folder` takes that place. Its program may be there too.
+    script = f'exec 3<"$(command -v weed)" && mount --bind . /tmp && exec /dev/fd/3 server {flags} {files}'
+    command = "unshare", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc", "sh", "-c", script
+    thrifty = os.environ | {"GOMAXPROCS": "1", "GOGC": "400"}
     with (
         (folder / "log").open("wb") as log,
-        subprocess.Popen(command, cwd=folder, stdout=log, stderr=log) as server,
+        subprocess.Popen(command, cwd=folder, env=thrifty, stdout=log, stderr=log) as server,
         temporary_environment(client_variables(f"http://127.0.0.1:{SEAWEED_PORT}")),
     ):
 
