@@ -211,7 +211,7 @@ def staging_folder(output: Path, folder: Path) -> Iterator[Path]:
 def remove_stale_staging(output: Path, folder: Path) -> None:
     """Delete the staging folders that killed attempts to write `output` have left in `folder`."""
     for stage in folder.glob(f"{_staging_prefix(output)}*.partial"):
-        with suppress(OSError), (stage / "lock").open("r+") as lock:
+        with suppress(OSError), (stage / "lock").open("a") as lock:  # it may have been killed without one
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             shutil.rmtree(stage)
 
