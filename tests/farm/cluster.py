@@ -51,7 +51,7 @@ class Cluster:
 
     def add_node(self, gpus=0):
         node = self._stack.enter_context(
-            start_node(self.token, gcs_address=self.address, num_cpus=1, num_gpus=gpus)
+            start_node(self.token, address=self.address, num_cpus=1, num_gpus=gpus)
         )
         assert node.address == self.address
         self.nodes.append(node)

@@ -14,7 +14,7 @@ import pytest
 from tests.farm.cluster import local_cluster
 from tests.farm.processes import PATIENCE, send, wait_for
 from tests.farm.tasks import Held, Raising, Recorder, Segment, item, run
-from vinbatch.farm.ray.compat import connect_driver
+from vinbatch.farm.ray.session import connect_driver
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.system import temporary_environment
 

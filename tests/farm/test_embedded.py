@@ -17,6 +17,7 @@ from tests.farm.processes import alive, listeners, title, wait_for
 from tests.farm.tasks import Recorder, Segment, Signalling, item, run
 from tests.reels import moving_frames, read_rgb, write_reel
 from vinbatch.farm.pool import PoolLostError
+from vinbatch.farm.ray import compat
 from vinbatch.farm.ray.local import start_node
 
 
@@ -30,7 +31,7 @@ class Inspector(Recorder):
 
 
 def test_it_stays_on_loopback_and_leaves_nothing_behind(tmp_path, guard_log, monkeypatch):
-    import ray  # noqa: F401 (too early for it to see any variable that vinbatch sets)
+    import ray  # too early for it to see any variable that vinbatch sets
 
     home = tmp_path / "home"
     home.mkdir()
@@ -43,8 +44,9 @@ def test_it_stays_on_loopback_and_leaves_nothing_behind(tmp_path, guard_log, mon
 
     assert len(inspector.listeners) >= 4
     assert all(address.is_loopback for address in inspector.listeners)
-    # The metadata look-up is made by the dashboard, in Python. That is not started, and no Python tried.
-    assert not [words for words in inspector.titles.values() if "dashboard.py" in words]
+    # The metadata look-up is made by the dashboard, in Python. No Python tried, and a quick start has none.
+    dashboards = [words for words in inspector.titles.values() if "dashboard.py" in words]
+    assert bool(dashboards) != ray.__version__.startswith(compat._QUICK_START_RELEASES)
     (node,) = (pid for pid, words in inspector.titles.items() if "vinbatch.farm.ray.node_process" in words)
     worker = results[0]["worker"].rpartition(":")[2]
     assert {f"guarding {node}", f"guarding {worker}"} <= set(guard_log.read_text().splitlines())
@@ -54,6 +56,15 @@ def test_it_stays_on_loopback_and_leaves_nothing_behind(tmp_path, guard_log, mon
     assert not Path(inspector.titles[node].split("vinbatch.farm.ray.node_process ")[1].split()[0]).exists()
     assert not list(home.iterdir())
     assert dict(os.environ) == environment
+
+
+def test_a_ray_that_cannot_be_told_to_stay_on_loopback_is_not_joined(monkeypatch):
+    monkeypatch.delattr("ray._private.ray_constants.ENABLE_RAY_CLUSTER")
+    with (
+        pytest.raises(vinbatch.RefusedError, match="imported too early"),
+        compat.ray_settings(compat.LOOPBACK),
+    ):
+        pass
 
 
 def test_the_guard_stops_an_address_beyond_loopback(tmp_path):

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.xdist_group("jobs")
 def cluster(guard_log):
     with (
         temporary_environment({"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}),
-        local_cluster(num_cpus=1, include_dashboard=True, dashboard_port=0) as cluster,
+        local_cluster(num_cpus=1, include_dashboard=True) as cluster,
         cluster.joinable(),
     ):
         yield cluster

@@ -1,119 +1,127 @@
-"""Every use of Ray's private interfaces. Check this file first when Ray is upgraded.
+"""Every use of Ray's private interfaces, each with what happens where it is missing.
+
+| Private interface | Without it |
+|---|---|
+| Reading the token and other settings again | A process that has already imported Ray is refused. |
+| Starting a node without its API server and agents | `ray start` does it, a few seconds slower. |
+| Silencing remarks on dead workers | They are printed. |
+| Keeping the current folder off the workers' import path | It is on it, as for any Ray program. |
+| The process title | `top` shows Ray's own. |
 
 Ray is imported inside the functions, because it reads some environment variables at import.
 """
 
-import logging
 import os
-import signal
 import socket
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from vinbatch.job.errors import RefusedError
 from vinbatch.job.system import temporary_environment
 
-_CLUSTER_SWITCH = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
+_CLUSTER_SWITCH, _UV_SWITCH = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "RAY_ENABLE_UV_RUN_RUNTIME_ENV"
 LOOPBACK = {_CLUSTER_SWITCH: "0"}
-
-TOKEN_ADVICE = "set RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH to the cluster's token"
+_QUICK_START_RELEASES = ("2.61.",)  # those against whose source `start_node_quickly` was checked
+_AGENT_FLAGS = ("--dashboard_agent_command", "--runtime_env_agent_command")
+_MISSING = ImportError, AttributeError, TypeError
 
 
 @contextmanager
-def connect_driver(address: str) -> Iterator[None]:
-    """Connect this process to the Ray at `address` as a driver, and disconnect after the block."""
-    import ray
-    from ray._private import worker
+def ray_settings(variables: Mapping[str, str | None]) -> Iterator[None]:
+    """Import Ray, and have it follow these environment variables during the block. A token is used if set."""
+    settings = {_UV_SWITCH: "0", **variables}  # or `uv run` has Ray upload the current folder
+    token_file = os.path.expanduser(os.getenv("RAY_AUTH_TOKEN_PATH") or "~/.ray/auth_token")  # noqa: PTH111
+    if os.getenv("RAY_AUTH_TOKEN") or os.access(token_file, os.R_OK):  # older releases would ignore it
+        settings.setdefault("RAY_AUTH_MODE", os.getenv("RAY_AUTH_MODE", "token"))
+    imported = "ray" in sys.modules
+    try:
+        with temporary_environment(settings):
+            import ray
 
-    # Ray would leave `breakpoint()` pointing at its own debugger.
-    with reload_ray_settings(), temporary_environment({"PYTHONBREAKPOINT": os.getenv("PYTHONBREAKPOINT")}):
-        worker._worker_logs_enabled = False  # or its remarks on dead workers land in our standard output
-        try:
-            _init_ray(address)
+            if imported and not _reread_environment():
+                raise RefusedError(
+                    f"Ray {ray.__version__} was imported too early to take vinbatch's settings;"
+                    " use a new process, or call ray.init first"
+                )
             yield
-        finally:
-            ray.shutdown()
-            worker._worker_logs_enabled = True
+    finally:
+        _reread_environment()
+
+
+def _reread_environment() -> bool:
+    """Make Ray read the variables that it caches at import again. Return whether that was possible."""
+    try:
+        from ray._private import ray_constants
+        from ray._raylet import AuthenticationTokenLoader, Config  # type: ignore[attr-defined]
+
+        defaults = (
+            ("ENABLE_RAY_CLUSTER", _CLUSTER_SWITCH, sys.platform == "linux"),
+            (_UV_SWITCH, _UV_SWITCH, True),
+        )
+        for name, variable, default in defaults:
+            getattr(ray_constants, name)  # setting a name that has gone would raise nothing
+            setattr(ray_constants, name, ray_constants.env_bool(variable, default))
+        Config.initialize("")
+        AuthenticationTokenLoader.instance().reset_cache()
+    except _MISSING:
+        return False
+    return True
 
 
 @contextmanager
-def reload_ray_settings() -> Iterator[None]:
-    """Make Ray read its token and loopback setting from the environment again. It caches both at import."""
-    from ray._private import ray_constants
-    from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
-
-    before = ray_constants.ENABLE_RAY_CLUSTER, ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV
-    ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool(
-        _CLUSTER_SWITCH, not ray_constants.IS_WINDOWS_OR_OSX
-    )
-    ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = False  # it would upload the current folder
-    AuthenticationTokenLoader.instance().reset_cache()
+def silence_worker_remarks() -> Iterator[None]:
+    """Keep Ray's remarks on dead workers out of standard output during the block."""
+    worker = vars(sys.modules["ray._private.worker"]) if "ray._private.worker" in sys.modules else {}
+    worker["_worker_logs_enabled"] = False
     try:
         yield
     finally:
-        ray_constants.ENABLE_RAY_CLUSTER, ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV = before
-        AuthenticationTokenLoader.instance().reset_cache()
+        worker["_worker_logs_enabled"] = True
 
 
-def _init_ray(address: str) -> None:
-    """Call `ray.init`, keeping our SIGTERM handler and turning connection errors into RefusedError."""
-    import ray
-    from ray.exceptions import AuthenticationError
+def make_job_config() -> Any:
+    """Return a `JobConfig` under which workers do not import from the driver's current folder."""
     from ray.job_config import JobConfig
 
-    on_sigterm = signal.getsignal(signal.SIGTERM)
-    try:
-        # Only to a client job does Ray not give the current folder as the first place to import from.
-        job = JobConfig(_client_job=True)
-        ray.init(address, job_config=job, logging_level=logging.ERROR, log_to_driver=False)
-    except SystemExit as error:  # Ray's answer to SIGTERM
-        raise KeyboardInterrupt from error
-    except AuthenticationError as error:
-        raise RefusedError(f"{address}: the cluster refused the token; {TOKEN_ADVICE}") from error
-    except (ConnectionError, RuntimeError, ValueError) as error:
-        cause = str(error.__cause__ or error).strip().partition("\n")[0]
-        raise RefusedError(f"{address}: cannot join this Ray: {cause}") from error
-    finally:  # Ray installs a handler that exits at once
-        if on_sigterm is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, on_sigterm)
+    with suppress(*_MISSING):
+        return JobConfig(_client_job=True)
+    return JobConfig()
 
 
-_AGENT_FLAGS = ("--dashboard_agent_command", "--runtime_env_agent_command")
+def set_process_title(title: str) -> None:
+    """Set the name that `top` shows for this worker. Ray resets it after each actor call."""
+    with suppress(*_MISSING):
+        from ray._raylet import setproctitle  # type: ignore[attr-defined]
+
+        setproctitle(title)
 
 
-def start_ray_node(folder: Path, parameters: dict[str, Any]) -> Any:
-    """Start a Ray head or worker node from `RayParams` values, without its cloud metadata requests."""
+def start_node_quickly(options: dict[str, Any]) -> Any:
+    """Start a node with only the processes that a job needs, from the options of `ray start`.
+
+    Returns Ray's `Node`, which has `gcs_address`. Returns None, with nothing started, on any other release
+    than the checked ones, or if the options ask for the dashboard.
+    """
+    import ray
+
+    if options["include_dashboard"] or not ray.__version__.startswith(_QUICK_START_RELEASES):
+        return None
     from ray._private.node import Node
     from ray._private.parameter import RayParams
-    from ray._private.utils import write_ray_address
-
-    # Ray's API server requests the cloud metadata addresses unless its home holds this file.
-    home = os.path.expanduser("~")  # noqa: PTH111 (Path.home raises for a user without a name)
-    (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
-    os.environ["HOME"] = str(folder)
 
     class QuietNode(Node):
-        def start_api_server(self, *, include_dashboard: bool | None, **others: Any) -> None:
-            """Only the Jobs API needs it, and it is the slowest part to start."""
-            if include_dashboard:
-                super().start_api_server(include_dashboard=True, **others)
+        def start_api_server(self, *_: Any, **__: Any) -> None:
+            """Only the Jobs API needs it. It is slow to start, and it is what looks up cloud metadata."""
 
         def start_ray_processes(self) -> None:
-            """Workers get the user's own home, where compiled kernels are cached."""
-            os.environ["HOME"] = home
-            if not parameters["include_dashboard"]:
-                _disable_agents(self)
+            _disable_agents(self)
             super().start_ray_processes()
 
-    head = "gcs_address" not in parameters
+    parameters = RayParams(**{"gcs_address" if key == "address" else key: options[key] for key in options})
     # With a reaper, its processes die even if this one is killed or fails.
-    node = QuietNode(RayParams(**parameters), head=head, shutdown_at_exit=False, spawn_reaper=True)
-    if head:  # or a submitted job would join whichever Ray on this machine it finds first
-        write_ray_address(node.gcs_address, parameters["temp_dir"])
-    return node
+    return QuietNode(parameters, head="address" not in options, shutdown_at_exit=False, spawn_reaper=True)
 
 
 def _disable_agents(node: Any) -> None:
@@ -153,10 +161,3 @@ def _reserve_port() -> int:
     port: int = holder.getsockname()[1]
     holder.detach()
     return port
-
-
-def set_process_title(title: str) -> None:
-    """Set the name that `top` shows for this worker. Ray resets it after each actor call."""
-    from ray._raylet import setproctitle  # type: ignore[attr-defined]
-
-    setproctitle(title)

@@ -8,8 +8,8 @@ from urllib.parse import urlsplit
 
 from vinbatch.farm.pool import PoolListener, WorkerPool
 from vinbatch.farm.progress import RunObserver
-from vinbatch.farm.ray.compat import connect_driver
 from vinbatch.farm.ray.local import embedded_ray
+from vinbatch.farm.ray.session import connect_driver
 from vinbatch.farm.resources import is_ray_initialized, runs_on_cluster, uses_local_gpu
 from vinbatch.job.errors import STORAGE_ERRORS, RefusedError
 from vinbatch.job.options import RunOptions

@@ -3,17 +3,18 @@
 import asyncio
 import json
 import secrets
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Literal
 
 from vinbatch.farm import submitted
-from vinbatch.farm.ray.compat import TOKEN_ADVICE, reload_ray_settings
+from vinbatch.farm.ray.compat import ray_settings
+from vinbatch.farm.ray.session import TOKEN_ADVICE
 from vinbatch.job.errors import RefusedError
-from vinbatch.job.system import temporary_environment
 
 JobState = Literal["pending", "running", "done", "failed", "cancelled"]
 
@@ -24,6 +25,7 @@ _STATES: dict[str, JobState] = {
     "FAILED": "failed",
     "STOPPED": "cancelled",
 }
+_POLL_SECONDS = 2
 FINISH_SECONDS = 300  # that a cancelled job has for its running segments, before Ray kills it
 
 
@@ -80,16 +82,26 @@ def job_status(address: str, job_id: str) -> SubmittedJobStatus:
 def job_logs(address: str, job_id: str, write: Callable[[str], object], *, follow: bool = False) -> None:
     """Pass a submitted job's output to `write`. With `follow`, continue until the job ends."""
 
+    written = 0
+
     async def tail(client: Any) -> None:
+        nonlocal written
         async for text in client.tail_job_logs(job_id):
             write(text)
+            written += len(text)
 
     with _jobs_client(address, job_id) as client:
         client.get_job_info(job_id)  # the stream would not say that there is no such job
         if follow:
-            asyncio.run(tail(client))
-        else:
-            write(client.get_job_logs(job_id))
+            with suppress(RuntimeError):  # the stream can break. With a token, that of Ray 2.52 always does.
+                asyncio.run(tail(client))
+        while True:
+            last = not follow or client.get_job_status(job_id).is_terminal()
+            write(text := client.get_job_logs(job_id)[written:])
+            written += len(text)
+            if last:
+                return
+            time.sleep(_POLL_SECONDS)
 
 
 def cancel_job(address: str, job_id: str) -> bool:
@@ -108,12 +120,13 @@ def _jobs_client(address: str, job_id: str = "") -> Iterator[Any]:
         raise RefusedError(f"{job_id}: not a job id; give the one that 'vinbatch submit' printed")
 
     from aiohttp import ClientError
-    from ray.exceptions import AuthenticationError
-    from ray.job_submission import JobSubmissionClient
     from requests import RequestException
 
     # These variables would take precedence over the address that was given.
-    with temporary_environment({"RAY_ADDRESS": None, "RAY_API_SERVER_ADDRESS": None}), reload_ray_settings():
+    with ray_settings({"RAY_ADDRESS": None, "RAY_API_SERVER_ADDRESS": None}):
+        from ray.exceptions import AuthenticationError
+        from ray.job_submission import JobSubmissionClient
+
         try:
             yield JobSubmissionClient(url)
         except AuthenticationError as error:

@@ -18,8 +18,9 @@ from pathlib import Path
 from typing import Any
 
 from vinbatch.farm.pool import PoolLostError
-from vinbatch.farm.ray.compat import LOOPBACK, connect_driver
-from vinbatch.job.system import ONE_BLAS_THREAD, temporary_environment, usable_cores
+from vinbatch.farm.ray.compat import LOOPBACK
+from vinbatch.farm.ray.session import connect_driver
+from vinbatch.job.system import ONE_BLAS_THREAD, usable_cores
 
 _NO_TELEMETRY = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -27,7 +28,7 @@ _NO_TELEMETRY = {
     "RAY_enable_metrics_collection": "0",
     "RAY_task_events_report_interval_ms": "0",
 }
-_DEFAULT_RAY_PARAMS: dict[str, Any] = {
+_DEFAULT_OPTIONS: dict[str, Any] = {
     "node_ip_address": "127.0.0.1",
     "dashboard_host": "127.0.0.1",
     "include_dashboard": False,
@@ -76,12 +77,12 @@ class LocalNode:
 
 
 @contextmanager
-def start_node(token: str, **parameters: Any) -> Iterator[LocalNode]:
-    """Start a head or, given a `gcs_address`, a further node. `parameters` are those of `RayParams`."""
+def start_node(token: str, **options: Any) -> Iterator[LocalNode]:
+    """Start a head or, given an `address`, a further node. `options` are those of `ray start`."""
     short = len(tempfile.gettempdir()) <= _MAX_TEMP_PATH_LENGTH
     with tempfile.TemporaryDirectory(prefix="vb", dir=None if short else "/tmp") as folder:
-        own = {} if "gcs_address" in parameters else {"temp_dir": f"{folder}/r"}  # Ray opens it to all
-        settings = json.dumps(_DEFAULT_RAY_PARAMS | own | parameters)
+        own = {} if "address" in options else {"temp_dir": f"{folder}/r"}  # Ray opens it to all
+        settings = json.dumps(_DEFAULT_OPTIONS | own | options)
         command = [sys.executable, "-P", "-m", "vinbatch.farm.ray.node_process", folder, settings]
         log = Path(folder, "node.log")
         with (
@@ -106,21 +107,19 @@ def start_node(token: str, **parameters: Any) -> Iterator[LocalNode]:
 def embedded_ray(*, num_cpus: int | None = None, num_gpus: int | None = None) -> Iterator[None]:
     """Start a private single-node Ray, connect this process to it, and stop it after the block."""
     token = secrets.token_hex(32)
+    variables = {**dict.fromkeys(_OTHER_CLUSTER_VARIABLES), **client_environment(token)}
     with (
         start_node(
             token, num_cpus=usable_cores() if num_cpus is None else num_cpus, num_gpus=num_gpus
         ) as head,
-        temporary_environment({**dict.fromkeys(_OTHER_CLUSTER_VARIABLES), **client_environment(token)}),
+        connect_driver(lambda: head.address, variables),
     ):
-        import ray  # noqa: F401 (while the node starts)
-
-        with connect_driver(head.address):
-            yield
+        yield
 
 
 def client_environment(token: str) -> dict[str, str]:
     """Return the variables with which a process joins a local Ray and stays on loopback."""
-    return LOOPBACK | _NO_TELEMETRY | {"RAY_AUTH_TOKEN": token}
+    return LOOPBACK | _NO_TELEMETRY | {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": token}
 
 
 def _node_environment(token: str) -> dict[str, str]:
