@@ -4,8 +4,8 @@
 #   cluster/node.sh head [RAY START OPTIONS]
 #   cluster/node.sh worker HEAD:6379 [RAY START OPTIONS]
 #
-# Every node needs vinbatch's environment on its PATH, the shared file system at the same path and the
-# same token: in RAY_AUTH_TOKEN, or in ~/.ray/auth_token, which `ray get-auth-token --generate` makes.
+# Every node needs vinbatch's environment on its PATH, the shared folders or the bucket's credentials, and
+# the same token: in RAY_AUTH_TOKEN, or in ~/.ray/auth_token, which `ray get-auth-token --generate` makes.
 set -eu
 
 refuse() {
@@ -35,8 +35,10 @@ if too_long "${RAY_TMPDIR:-}"; then unset RAY_TMPDIR; fi
 if [ "$role" = --head ]; then
     # A head requests the cloud metadata addresses unless its home holds this file.
     export PYTHONUSERBASE="${PYTHONUSERBASE:-$HOME/.local}"
+    home=$HOME
     export HOME="${XDG_STATE_HOME:-$HOME/.local/state}/vinbatch/head"
     mkdir -p "$HOME"
+    ln -sfn "$home/.aws" "$HOME/.aws" # submitted jobs and workers still find the user's profiles
     echo '{}' >"$HOME/ray_bootstrap_config.yaml"
 fi
 

@@ -16,7 +16,7 @@ from vinbatch.job.manifest_files import SUFFIXES, ManifestEntry, read_contents
 from vinbatch.job.notation import as_list, parse_path
 from vinbatch.job.options import RunOptions
 from vinbatch.job.paths import PathRegistry
-from vinbatch.job.storage.path import as_path
+from vinbatch.job.storage.path import S3Path, as_path
 
 MAX_ITEMS = 200_000
 MAX_FAULTS = 200  # listed in one refusal
@@ -45,7 +45,8 @@ class _LocatedItem:
 
 def is_manifest(path: str | os.PathLike[str]) -> bool:
     """Return whether the path has a manifest's extension (YAML, JSON, CSV or TSV) and is not a folder."""
-    return as_path(path).suffix.lower() in SUFFIXES and not as_path(path).is_dir()
+    file = as_path(path)  # a bucket is not asked, so that `submit` needs no credentials
+    return file.suffix.lower() in SUFFIXES and (isinstance(file, S3Path) or not file.is_dir())
 
 
 def load_manifest(path: Path, overrides: Mapping[str, object] | None = None) -> Manifest:

@@ -59,7 +59,7 @@ class PathRegistry(Generic[Owner]):
         if not path.suffix or path.is_dir():
             return self._folders[self._real(path)], None, None
         folder, parts = self._folders[self._real(path.parent)], FRAME_NUMBER.split(path.name)
-        if path.is_file() or not _IMAGE.fullmatch(path.name) or (len(parts) == 1 and "*" not in path.name):
+        if not _IMAGE.fullmatch(path.name) or (len(parts) == 1 and "*" not in path.name) or path.is_file():
             return folder, path.name, None
         if "*" in path.name:
             return folder, None, None

@@ -10,6 +10,7 @@ from vinbatch.job.errors import STORAGE_ERRORS, MediaError, RefusedError
 from vinbatch.job.files import nearest_existing, real_path
 from vinbatch.job.paths import SAVED_MASKS, PathRegistry
 from vinbatch.job.storage.path import S3Path
+from vinbatch.job.storage.transfer import map_in_threads
 from vinbatch.masks.numbering import list_masks
 from vinbatch.media.checksums import find_checksums
 from vinbatch.media.files import exists, same_media
@@ -31,13 +32,23 @@ def check_items(specs: Sequence[ItemSpec], *, writing: bool) -> None:
     for folder in dict.fromkeys(spec.output.parent for spec in specs if writing):
         with _collect_faults(faults):
             _check_writable(folder)
-    for position, spec in enumerate(specs):
-        with _collect_faults(faults):
+
+    def check_item(position: int) -> list[str]:
+        spec, found = specs[position], list[str]()
+        with _collect_faults(found):
             _check_inputs(spec)
             if writing:
                 _check_outputs(spec, read)
-            if len(specs) > 1 and position < _MAX_HEADERS_CHECKED and not finished_delivery(spec):
-                with suppress(MediaError):  # one bad reel fails its own item, not the batch
+        return found
+
+    remote = any(isinstance(path, S3Path) for spec in specs for path in (spec.item.input, spec.output))
+    for position, found in enumerate((map_in_threads if remote else map)(check_item, range(len(specs)))):
+        faults += found
+        spec = specs[position]
+        if len(specs) > 1 and position < _MAX_HEADERS_CHECKED and not found:
+            # One bad reel fails its own item, not the batch.
+            with _collect_faults(faults), suppress(MediaError):
+                if not finished_delivery(spec):
                     check_header(spec)
     with _collect_faults(faults):
         _check_corrections(specs)
