@@ -1,6 +1,6 @@
 """Kill workers, nodes and drivers at random while real jobs run, and check that nothing is lost.
 
-    python -m scripts.chaos [--kills 50] [--seed 0] [--weights 8,1,1,30] [--storage files,bucket]
+    python -m scripts.chaos [--kills 50] [--seed 0] [--weights 8,1,1,40] [--storage files,bucket]
 
 A Ray of a head and two nodes runs on loopback. A worker is stopped at a random one of its writes in a scan, a
 repair or a stitch. Then it, its node or its driver is killed. The fourth kind of victim is a whole run with
@@ -34,8 +34,8 @@ from tests.farm.processes import ROOT, alive, family, send, title, wait_for
 from tests.storage.servers import enter_private_network, seaweedfs
 
 VICTIMS = ("worker", "driver", "node", "run")
-# A trap goes off within this many writes: somewhat more than a task makes, and for "any" than a reel does.
-WRITES = {"scan": 4, "repair": 20, "stitch": 16, "any": 100}
+# A trap goes off within this many writes: somewhat more than a task makes, and for "any" several tasks' worth.
+WRITES = {"scan": 4, "repair": 20, "stitch": 16, "any": 60}
 NODES = 2
 Kill = tuple[str, str]  # the victim and the phase
 
@@ -124,7 +124,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--kills", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--weights", default="8,1,1,30", help=f"how often to kill each of {VICTIMS}")
+    parser.add_argument("--weights", default="8,1,1,40", help=f"how often to kill each of {VICTIMS}")
     parser.add_argument("--storage", default="files", choices=("files", "bucket", "files,bucket"))
     arguments = parser.parse_args()
     storages = arguments.storage.split(",")
@@ -146,7 +146,7 @@ def main() -> None:
             (folder / name).mkdir()
         batches = {
             False: ReelBatch(folder / "long", reels=16, shots=1),
-            True: ReelBatch(folder / "short", reels=2),
+            True: ReelBatch(folder / "short", reels=2, shots=1),
         }
         roots = {"files": folder / "jobs"}
         if "bucket" in storages:
@@ -161,19 +161,23 @@ def main() -> None:
         cluster = stack.enter_context(local_cluster(num_cpus=0))
         for _ in range(NODES):
             cluster.add_node()
-        chaos, jobs = Chaos(cluster, folder / "traps", chance), 0
+        chaos, jobs, faulty = Chaos(cluster, folder / "traps", chance), 0, []
         while any(pending.values()):
             storage, alone = max(pending, key=lambda key: len(pending[key]))
             jobs += 1
             job = batches[alone].job(roots[storage] / f"job{jobs}")
             (chaos.run_alone if alone else chaos.run_on_cluster)(job, storage, pending[storage, alone])
-            job.assert_whole()
-            print(f"job {jobs} is whole", flush=True)
+            try:
+                job.assert_whole()
+            except AssertionError as fault:
+                faulty.append(jobs)
+                print(f"job {jobs} is NOT whole: {fault}", flush=True)
 
-    print(f"\nNothing was lost to {chaos.made.total()} kills in {jobs} jobs.")
+    print(f"\n{chaos.made.total()} kills in {jobs} jobs, of which {jobs - len(faulty)} are whole.")
     print(f"{'':16}" + "".join(f"{phase:>8}" for phase in WRITES))
     for storage, victim in itertools.product(storages, VICTIMS):
         print(f"{storage:8}{victim:8}" + "".join(f"{chaos.made[storage, victim, p]:8}" for p in WRITES))
+    sys.exit(bool(faulty))
 
 
 if __name__ == "__main__":

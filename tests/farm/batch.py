@@ -20,12 +20,14 @@ SEGMENT_FRAMES = 6
 class ReelBatch:
     """Reels of several shots each, and what an undisturbed run makes of them."""
 
-    def __init__(self, folder, *, reels, shots=3, shot_frames=12):
+    def __init__(self, folder, *, reels, shots=3, shot_frames=12, size=(96, 64), grain=0):
         self.frames = shots * shot_frames
         self.reels = [folder / f"reel{number}.mkv" for number in range(reels)]
         for number, reel in enumerate(self.reels):
             seeds = range(number * shots, (number + 1) * shots)
-            write_reel(reel, [frame for seed in seeds for frame in moving_frames(shot_frames, 96, 64, seed)])
+            frames = np.array([frame for seed in seeds for frame in moving_frames(shot_frames, *size, seed)])
+            frames += np.random.default_rng(number).integers(0, grain + 1, frames.shape, np.uint8)
+            write_reel(reel, list(frames), audio=grain > 0)
         undisturbed = self.job(folder / "undisturbed")
         assert vinbatch.run(undisturbed.manifest, workers=0).ok
         self.expected = [read_rgb(output) for output in undisturbed.outputs]

@@ -14,7 +14,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from tests.farm.processes import PATIENCE, ROOT, family, freeze_task
+from tests.farm.processes import PATIENCE, ROOT, family, freeze_task, wait_for
 
 _NAMESPACES = ("--net", "--uts", "--ipc", "--pid", "--mount")
 _UNSHARE = ("unshare", *_NAMESPACES, "--fork", "--kill-child", "--mount-proc")
@@ -132,3 +132,23 @@ def network(folder, names, *, programs=(), **variables):
     folder.mkdir()
     with ExitStack() as stack:
         yield Network(stack, folder, names, variables)
+
+
+def start_head(hosts):
+    """Start a Ray head that does no work on the host "head", and wait for it."""
+    flags = [f"--{flag}={hosts.addresses['head']}" for flag in ("node-ip-address", "dashboard-host")]
+    head = hosts["head"].start("cluster/node.sh", "head", *flags, RAY_OVERRIDE_RESOURCES='{"CPU": 0}')
+    wait_until_started(hosts["head"], head)
+
+
+def start_worker(hosts, name, **variables):
+    address = f"--node-ip-address={hosts.addresses[name]}"
+    return hosts[name].start("cluster/node.sh", "worker", "head:6379", address, **variables)
+
+
+def wait_until_started(host, node):
+    def started():
+        assert node.poll() is None, host.log.read_text()
+        return "Ray runtime started" in host.log.read_text()
+
+    wait_for(started, f"Ray on {host.name}", 0.2)

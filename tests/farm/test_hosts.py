@@ -5,7 +5,7 @@ import secrets
 
 import pytest
 
-from tests.farm.hosts import network
+from tests.farm.hosts import network, start_head, start_worker, wait_until_started
 from tests.farm.processes import PATIENCE, wait_for
 
 pytestmark = [pytest.mark.servers, pytest.mark.xdist_group("hosts")]
@@ -22,19 +22,6 @@ except OSError as error:
 """
 
 
-def start_worker(hosts, name, **variables):
-    address = f"--node-ip-address={hosts.addresses[name]}"
-    return hosts[name].start("cluster/node.sh", "worker", "head:6379", address, **variables)
-
-
-def wait_until_started(host, node):
-    def started():
-        assert node.poll() is None, host.log.read_text()
-        return "Ray runtime started" in host.log.read_text()
-
-    wait_for(started, f"Ray on {host.name}", 0.2)
-
-
 @pytest.fixture(scope="module")
 def hosts(tmp_path_factory):
     """A head that does no work. Its TMPDIR is too long for a socket's path."""
@@ -42,12 +29,7 @@ def hosts(tmp_path_factory):
     names = "head", "cut", "killed", "late", "client", "stranger"
     variables = {"RAY_AUTH_TOKEN": secrets.token_hex(32), "TMPDIR": str(long), "PYTHONUNBUFFERED": "1"}
     with network(tmp_path_factory.mktemp("hosts") / "network", names, **variables) as hosts:
-        address = hosts.addresses["head"]
-        head = hosts["head"].start(
-            *("cluster/node.sh", "head", f"--node-ip-address={address}", f"--dashboard-host={address}"),
-            RAY_OVERRIDE_RESOURCES='{"CPU": 0}',
-        )
-        wait_until_started(hosts["head"], head)
+        start_head(hosts)
         yield hosts
 
 

@@ -241,3 +241,19 @@ def test_every_task_is_done_once_or_its_item_fails(job, workers):
     progress = pool.progress.snapshot()
     repaired = 10 * sum(record.outcome == "done" for record in pool.progress.attempts)
     assert progress.frames_done == progress.frames_planned == repaired + progress.frames_reused
+
+
+def test_with_node_affinity_an_item_stays_on_its_node_until_no_new_item_is_left():
+    def reel(number):
+        return item(str(number), segments(1), segments(*[2 + number] * 6), [Stitch(cost=1)])
+
+    workers = [worker(number, node=str(number // 2)) for number in range(4)]
+    pool = VirtualPool([reel(number) for number in range(8)], workers, node_affinity=True)
+    assert {result.status for result in pool.run()} == {"done"}
+    places = {(attempt.item, attempt.place.host) for attempt in pool.progress.attempts}
+    assert len(places) <= 8 + 2
+    assert pool.efficiency > 0.9
+
+    alone = VirtualPool([item("a", segments(*[1] * 8))], workers, node_affinity=True)
+    alone.run()
+    assert alone.efficiency == 1

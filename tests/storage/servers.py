@@ -20,6 +20,7 @@ from vinbatch.job.system import temporary_environment
 
 KEY, SECRET = "AKIADUMMYDUMMYDUMMY0", "dummy-secret-dummy-secret"
 SEAWEED_PORT, PROXY_PORT = 8333, 9000
+ON_MOTO = os.getenv("VINBATCH_TEST_S3") != "seaweedfs"
 
 
 def client_variables(endpoint):
@@ -118,12 +119,12 @@ def seaweedfs(folder):
     (folder / "s3.json").write_text(
         json.dumps({"identities": [{"name": "test", "credentials": keys, "actions": ["Admin"]}]})
     )
-    flags = "-ip=127.0.0.1 -master.telemetry=false -master.volumeSizeLimitMB=1000 -volume.max=50 -s3"
+    flags = "-ip=127.0.0.1 -master.telemetry=false -master.volumeSizeLimitMB=1000 -volume.max=200 -s3"
     files = f"-s3.port.iceberg=0 -s3.port={SEAWEED_PORT} -dir=/tmp -s3.config=/tmp/s3.json"
     # It makes sockets of fixed names in /tmp, so `folder` takes that place. Its program may be there too.
     script = f'exec 3<"$(command -v weed)" && mount --bind . /tmp && exec /dev/fd/3 server {flags} {files}'
     command = "unshare", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc", "sh", "-c", script
-    thrifty = os.environ | {"GOMAXPROCS": "1", "GOGC": "400"}
+    thrifty = os.environ | {"GOMAXPROCS": "1", "GOGC": "400", "WEED_MASTER_VOLUME_GROWTH_COPY_1": "1"}
     with (
         (folder / "log").open("wb") as log,
         subprocess.Popen(command, cwd=folder, env=thrifty, stdout=log, stderr=log) as server,

@@ -2,15 +2,19 @@
 
 import hashlib
 import json
+import subprocess
+import sys
 
 import cv2
 import numpy as np
 import pytest
 
 import vinbatch
+from tests.farm.processes import ROOT
 from tests.pipeline.jobs import BOX, HOLE, same_pixels
 from tests.reels import moving_frames, read_packets, write_reel
-from tests.storage.servers import KEY, SECRET, copy_folder
+from tests.review.serving import serve
+from tests.storage.servers import KEY, ON_MOTO, SECRET, copy_folder
 from vinbatch.job.corrections import Edit, corrections_lock, saved_corrections, write_corrections
 from vinbatch.job.storage import client
 
@@ -116,6 +120,7 @@ def test_an_outage_is_never_taken_for_a_damaged_source(bucket, tmp_path, proxy, 
         vinbatch.run(bucket / "reel.mkv", tmp_path / "clean.mkv", box=BOX, allow_truncated=True, **QUICK)
 
 
+@pytest.mark.skipif(not ON_MOTO, reason="only AWS has Glacier")
 def test_an_archived_source_is_refused_until_it_is_restored(reel, tmp_path):
     reel.request("put_object", Body=reel.read_bytes(), StorageClass="DEEP_ARCHIVE")
     with pytest.raises(vinbatch.RefusedError, match=f"{reel}: is archived .* restore-object"):
@@ -130,7 +135,7 @@ def test_mistakes_are_refused_before_any_work(reel, bucket, proxy):
         (reel, reel, "the output is the input"),
         (reel, bucket / "theirs.mkv", "already exists"),
         (bucket / "absent.mkv", bucket / "out.mkv", "absent.mkv: no such file"),
-        (reel, "s3://absent/out.mkv", "no such bucket"),
+        *[(reel, "s3://absent/out.mkv", "no such bucket")] * ON_MOTO,  # SeaweedFS would create it
         (f"s3://{KEY}:{SECRET}@host/reel.mkv", bucket / "out.mkv", "^write s3://BUCKET/KEY[^@]*$"),
     ]:
         with pytest.raises(vinbatch.RefusedError, match=message):
@@ -146,7 +151,7 @@ def test_an_output_that_another_program_writes_at_the_last_moment_is_kept(reel, 
 
     def write_first(request):
         if request.path.endswith("/clean.mkv") and request.headers["If-None-Match"]:
-            output.write_bytes(b"theirs")
+            output.request("put_object", Body=b"theirs")
 
     proxy.fault = write_first
     assert "another program" in vinbatch.run(reel, output, box=BOX, **QUICK).items[0].error
@@ -181,3 +186,53 @@ def test_corrections_in_a_bucket_are_applied_and_never_overwritten_unseen(reel, 
         file.write_bytes(file.read_bytes() + b" ")
         write_corrections(file, reel, [], [])
     assert saved_corrections(file, reel).edits == (edit,)
+
+
+@pytest.mark.skipif(ON_MOTO, reason="left to the slow tests")
+def test_every_other_file_of_every_command_may_be_in_a_bucket(reel, bucket, tmp_path, cli):
+    white = HOLE.astype(np.uint8) * 255
+    write_reel(tmp_path / "matte.mkv", [np.dstack([white] * 3)] * 8)
+    cv2.imwrite(str(tmp_path / "outline.png"), white)
+    cv2.imwrite(str(tmp_path / "protect.png"), np.roll(white, 5, axis=1))
+    (tmp_path / "cuts.txt").write_text("4\n")
+    (tmp_path / "rates.yaml").write_bytes((ROOT / "manifests" / "rates.yaml").read_bytes())
+    (tmp_path / "in" / "reel.mkv.md5").write_text(f"{hashlib.md5(reel.read_bytes()).hexdigest()}  reel.mkv\n")
+    copy_folder(tmp_path, bucket)
+    for root in (tmp_path, bucket):
+        flags = f"--mask={root}/matte.mkv", f"--track=2:{root}/outline.png", f"--protect={root}/protect.png"
+        job = (
+            f"{root}/in/reel.mkv",
+            "-o",
+            f"{root}/clean.mkv",
+            f"--cuts={root}/cuts.txt",
+            *flags,
+            "--workers=0",
+        )
+        status, _, said = cli("plan", *job, f"--rates={root}/rates.yaml")
+        assert status == 0, said
+        status, _, said = cli("run", *job, "--detect=logo")
+        assert status == 0, said
+    (tmp_path / "fetched.mkv").write_bytes((bucket / "clean.mkv").read_bytes())
+    assert same_pixels(tmp_path / "fetched.mkv", tmp_path / "clean.mkv")
+
+    work = bucket / "clean.mkv.vinbatch"
+    for _ in range(2):  # the second replaces the first
+        assert cli("report", work, f"--rates={bucket}/rates.yaml", f"--csv={bucket}/report.csv")[0] == 0
+    with serve(work) as page:
+        whole = {"item": 0, "frame": 1, "x": 0, "y": 0, "width": 64, "height": 48}
+        assert page.get("picture", layer="after", **whole)[0] == 200
+        edit = {"action": "add", "first": 1, "last": 1, "box": [1, 1, 2, 2]}
+        assert page.post("add-edit", item=0, edit=edit)[0] == 200
+    assert len(saved_corrections(work / "corrections.json", reel).edits) == 1
+
+    (bucket / "in" / "reel.mkv.md5").write_bytes(b"0" * 32 + b"  reel.mkv\n")
+    (item,) = vinbatch.run(reel, bucket / "other.mkv", box=BOX, **QUICK).items
+    assert "reel.mkv.md5" in item.error
+
+
+def test_a_job_on_files_does_not_import_boto3(tmp_path):
+    paths = [str(write_reel(tmp_path / "in.mkv", moving_frames(2))), str(tmp_path / "out.mkv")]
+    program = f"""import sys, vinbatch
+assert vinbatch.run(*{paths}, box="{BOX}", **{QUICK}).ok
+assert not [name for name in sys.modules if name.startswith("boto")]"""
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.storage.servers import ON_MOTO
 from vinbatch.farm.failures import classify_error
 from vinbatch.job import lock
 from vinbatch.job.errors import BucketError, RefusedError
@@ -41,14 +42,14 @@ def test_urls_stay_urls():
 
 
 def test_a_listing_follows_its_pages(bucket, proxy, monkeypatch):
-    names = [f"{number}.dpx" for number in range(7)]
+    names = [f"{number}.dpx" for number in range(7 if ON_MOTO else 1001)]
     for name in (*names, "sub/a.dpx", "sub2/a.dpx"):
         (bucket / "scan" / name).touch()
     bucket.request("put_object", Key="scan/")  # a console's folder
     monkeypatch.setenv("MOTO_S3_DEFAULT_MAX_KEYS", "3")
     proxy.reset()
-    assert sorted(file.name for file in (bucket / "scan").iterdir()) == [*names, "sub", "sub2"]
-    assert len(proxy.answers) > 2
+    assert sorted(file.name for file in (bucket / "scan").iterdir()) == [*sorted(names), "sub", "sub2"]
+    assert len(proxy.answers) > (2 if ON_MOTO else 1)
 
 
 def test_reads_fetch_only_their_blocks_and_survive_a_damaged_cache(bucket, proxy):
@@ -110,6 +111,18 @@ def test_a_failed_upload_leaves_nothing(bucket, proxy, monkeypatch):
     assert not uploads(bucket)
 
 
+@pytest.mark.parametrize("size", [MIB, 11 * MIB])
+def test_an_output_whose_last_answer_is_lost_is_known_as_its_own(bucket, proxy, tmp_path, monkeypatch, size):
+    monkeypatch.setattr(transfer, "PART_BYTES", 5 * MIB)
+    (file := tmp_path / "out").write_bytes(DATA[:size])
+    faults = iter(["lose"])
+    proxy.fault = lambda request: next(faults, None) if request.headers["If-None-Match"] else None
+    publish(file, bucket / "out.mkv", lambda: None, lambda: None)
+    assert next(faults, None) is None
+    assert (bucket / "out.mkv").read_bytes() == DATA[:size]
+
+
+@pytest.mark.skipif(not ON_MOTO, reason="SeaweedFS knows only one key")
 def test_expired_credentials_are_read_again(bucket, proxy, tmp_path, monkeypatch):
     def write_profile(key):
         (tmp_path / "keys").write_text(f"[default]\naws_access_key_id={key}\naws_secret_access_key=x\n")
@@ -154,3 +167,9 @@ def test_one_driver_holds_the_lease_and_a_silent_one_loses_it(bucket, monkeypatc
     with lock.driver_lock(work):
         assert "3" in work.leases.entries()
     assert not lock.is_locked(work)
+
+
+def test_a_server_that_ignores_conditional_writes_is_refused(bucket, monkeypatch):
+    monkeypatch.setattr(lock, "put", lambda path, data, **_: transfer.put(path, data))
+    with pytest.raises(RefusedError, match="ignores conditional writes"), lock.driver_lock(WorkDir(bucket)):
+        pass
