@@ -34,7 +34,7 @@ from tests.farm.processes import ROOT, alive, family, send, title, wait_for
 from tests.storage.servers import enter_private_network, seaweedfs
 
 VICTIMS = ("worker", "driver", "node", "run")
-# A trap goes off within this many writes: somewhat more than a task makes, and for "any" several tasks' worth.
+# A trap goes off within this many writes: somewhat more than one task makes, or for "any" than three.
 WRITES = {"scan": 4, "repair": 20, "stitch": 16, "any": 60}
 NODES = 2
 Kill = tuple[str, str]  # the victim and the phase

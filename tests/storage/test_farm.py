@@ -11,7 +11,7 @@ from tests.farm.hosts import network, start_head, start_worker, wait_until_start
 from tests.farm.processes import title, wait_for
 from tests.storage.servers import KEY, PROXY_PORT, SEAWEED_PORT, SECRET, client_variables
 
-pytestmark = [pytest.mark.servers, pytest.mark.xdist_group("seaweedfs")]
+pytestmark = pytest.mark.servers
 
 URL = "http://head:8265"
 NODES = "head", "one", "two"
