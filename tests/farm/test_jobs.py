@@ -38,8 +38,8 @@ def test_a_job_is_followed_to_its_output(cluster, batch, tmp_path, cli):
     status, printed, _ = cli("submit", job.manifest, "--address", url, "--retries", 1, "--json")
     assert status == 0
     job_id = json.loads(printed)["id"]
-    status, printed, _ = cli("logs", job_id, "--address", url, "--follow")
-    assert status == 0, printed
+    status, printed, said = cli("logs", job_id, "--address", url, "--follow")
+    assert status == 0, printed + said
     assert "2 done" in printed
     job.assert_whole()
     assert job_status(url, job_id).work_dir == str(job.work)

@@ -3,9 +3,8 @@
 import asyncio
 import json
 import secrets
-import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -25,7 +24,6 @@ _STATES: dict[str, JobState] = {
     "FAILED": "failed",
     "STOPPED": "cancelled",
 }
-_POLL_SECONDS = 2
 FINISH_SECONDS = 300  # that a cancelled job has for its running segments, before Ray kills it
 
 
@@ -82,26 +80,16 @@ def job_status(address: str, job_id: str) -> SubmittedJobStatus:
 def job_logs(address: str, job_id: str, write: Callable[[str], object], *, follow: bool = False) -> None:
     """Pass a submitted job's output to `write`. With `follow`, continue until the job ends."""
 
-    written = 0
-
     async def tail(client: Any) -> None:
-        nonlocal written
         async for text in client.tail_job_logs(job_id):
             write(text)
-            written += len(text)
 
     with _jobs_client(address, job_id) as client:
         client.get_job_info(job_id)  # the stream would not say that there is no such job
         if follow:
-            with suppress(RuntimeError):  # the stream can break. With a token, that of Ray 2.52 always does.
-                asyncio.run(tail(client))
-        while True:
-            last = not follow or client.get_job_status(job_id).is_terminal()
-            write(text := client.get_job_logs(job_id)[written:])
-            written += len(text)
-            if last:
-                return
-            time.sleep(_POLL_SECONDS)
+            asyncio.run(tail(client))
+        else:
+            write(client.get_job_logs(job_id))
 
 
 def cancel_job(address: str, job_id: str) -> bool:
