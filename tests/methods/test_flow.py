@@ -56,6 +56,32 @@ def test_a_pan_reveals_what_a_logo_hides(layout):
     assert error(run_method(Flow(), truth, holes, layout), expected, holes) < 1.5
 
 
+def test_high_quality_does_no_harm_where_the_flow_is_exact():
+    truth, holes = pan(12, *SIZE, speed=4), logo(12)
+    assert error(run_method(Flow(quality="high"), truth, holes), truth, holes) < 1.5
+
+
+def test_high_quality_follows_motion_that_changes_from_place_to_place():
+    wall, (y, x) = texture(*SIZE, grain=3.0), np.indices(SIZE, np.float32)
+    ripples = [(x + 2 * np.sin(y / 6 + time), y + 2 * np.sin(x / 6 + 2 * time)) for time in range(6)]
+    truth = np.stack([cv2.remap(wall, *each, cv2.INTER_CUBIC, None, cv2.BORDER_REFLECT) for each in ripples])
+    holes = (np.random.default_rng(0).random((6, 10, 16)) < 0.08).repeat(8, axis=1).repeat(8, axis=2)
+    normal, high = (run_method(Flow(quality=each, grain=0), truth, holes) for each in ("normal", "high"))
+    assert error(high, truth, holes) < 0.9 * error(normal, truth, holes)
+
+
+def test_high_quality_keeps_the_grain_and_never_reads_the_hole():
+    truth = pan(8, *SIZE, speed=3)
+    noisy = (truth + np.random.default_rng(0).normal(0, 5 * LEVEL, truth.shape)).astype(np.float32)
+    holes = (np.random.default_rng(0).random((8, 10, 16)) < 0.08).repeat(8, axis=1).repeat(8, axis=2)
+    white, black = (
+        vinbatch.inpaint(np.where(holes[..., None], np.float32(level), noisy), holes, quality="high")
+        for level in (1, 0)
+    )
+    np.testing.assert_array_equal(white, black)
+    assert 4.3 < error(white, truth, holes) < 5.7
+
+
 def test_what_passed_long_ago_is_carried_by_the_anchors():
     truth, holes = pan(40, *SIZE, speed=2), logo(40)
     assert (

@@ -45,6 +45,13 @@ def test_flow_gives_the_pixels_of_the_cpu(layout):
     np.testing.assert_array_equal(result, run_method(Flow(reach=6), shot, holes, layout))
 
 
+def test_high_quality_gives_the_pixels_of_the_cpu():
+    shot, holes = (each[:3] for each in walker())
+    with emulated_gpu() as (backend, _):
+        result = run_method(Flow(quality="high"), shot, holes, backend=backend)
+    np.testing.assert_array_equal(result, run_method(Flow(quality="high"), shot, holes))
+
+
 def test_a_part_of_a_still_shot_with_repeats_gives_the_pixels_of_the_cpu():
     pictures = [picture_of(canvas, RGB) for canvas in noisy(pan(3, 40, 48, speed=0)).repeat(2, axis=0)]
     hole, shot = box((40, 48), 12, 16, 12, 14), range(6)

@@ -230,7 +230,7 @@ def match_level(
                 break
 
 
-def _brightness(planes: Planes, x: int, y: int, is_rgb: bool) -> float:
+def brightness(planes: Planes, x: int, y: int, is_rgb: bool) -> float:
     """Return a pixel's luma, from 0 to 1."""
     level = float(planes.first[y, x])
     if is_rgb:
@@ -250,11 +250,11 @@ def mark_picture(planes: Planes, is_rgb: bool, linear: bool, scale: int, hole: B
             last_y, last_x = planes.first.shape[0] - 1, planes.first.shape[1] - 1
             near, far = (scale - 1) // 3, scale - 1 - (scale - 1) // 3  # four samples stand for the square
             left, top = min(column * scale + near, last_x), min(row * scale + near, last_y)
-            level = _brightness(planes, left, top, is_rgb)
+            level = brightness(planes, left, top, is_rgb)
             if scale > 1:
                 right, bottom = min(column * scale + far, last_x), min(row * scale + far, last_y)
-                level += _brightness(planes, right, top, is_rgb) + _brightness(planes, left, bottom, is_rgb)
-                level = (level + _brightness(planes, right, bottom, is_rgb)) / 4
+                level += brightness(planes, right, top, is_rgb) + brightness(planes, left, bottom, is_rgb)
+                level = (level + brightness(planes, right, bottom, is_rgb)) / 4
             value = min(int(255 * (sqrt(level) if linear else level) + 0.5), 255)
         marked[y, x] = value
 
@@ -281,8 +281,14 @@ def marked_pyramid(
     """Return a whole picture as marked images: `scale` times smaller like its bool `hole`, then
     ever halved.
     """
-    levels = [backend.empty(tuple(side + 2 * BORDER for side in hole.shape), np.int16)]
-    backend[mark_picture](planes, layout.family == "rgb", layout.linear, scale, hole, levels[0])
+    marked = backend.empty(tuple(side + 2 * BORDER for side in hole.shape), np.int16)
+    backend[mark_picture](planes, layout.family == "rgb", layout.linear, scale, hole, marked)
+    return pyramid_from(backend, marked)
+
+
+def pyramid_from(backend: Backend, marked: DeviceArray) -> list[DeviceArray]:
+    """Return a marked image, followed by copies of ever half the size."""
+    levels = [marked]
     while max(size := [side - 2 * BORDER for side in levels[-1].shape]) > _COARSEST_SIDE:
         levels.append(backend.empty(tuple((side + 1) // 2 + 2 * BORDER for side in size), np.int16))
         backend[halve_marked](levels[-2], levels[-1])

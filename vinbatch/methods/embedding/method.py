@@ -139,7 +139,7 @@ def _nearest_pixels(clip: Clip, lab: np.ndarray, hole: np.ndarray) -> tuple[np.n
 class Embedding(Method):
     """Estimates each patch as a combination of its nearest neighbours in nearby frames (Ebdelli 2014)."""
 
-    version: ClassVar[int] = 3
+    version: ClassVar[int] = 4
 
     patch_size: PatchSize = 17
     search: int = Field(2, ge=0, le=16, description="Pixels searched round the motion-compensated place.")

@@ -153,7 +153,7 @@ class FlowCache:
         self.probes: dict[int, DeviceArray] = {}  # for `measure_grain`, of the frames whose flow is stored
         self.depths = [1, 1]  # frames back and ahead that the next paths are expected to need
         self._needed: list[deque[int]] = [deque(maxlen=_DEPTH_MEMORY) for _ in range(2)]
-        self._pyramids = FrameCache(self._prepare)
+        self.pyramids = FrameCache(self._prepare)
         self._last_holes: FrameHoles | None = None
         working, cells = (downscale_rect(clip.rect, self.scale * factor) for factor in (1, CELL))
         slots = min(len(clip.frames), sum(context) + 1)
@@ -183,7 +183,7 @@ class FlowCache:
         direction = 1 if last >= frame else -1
         for other in range(frame, last, direction):
             self.measure(other)
-        self._pyramids[last]
+        self.pyramids[last]
         if goes_on and (holes := self.holes[last]) and holes.has_zones:
             self.measure(last)
 
@@ -208,10 +208,10 @@ class FlowCache:
         """
         if frame in self.probes:
             return
-        clip, own = self._clip, self._pyramids[frame]
+        clip, own = self._clip, self.pyramids[frame]
         if holes := self.holes[frame]:
             others = [
-                self._pyramids[other] if other in clip.frames else own for other in (frame - 1, frame + 1)
+                self.pyramids[other] if other in clip.frames else own for other in (frame - 1, frame + 1)
             ]
             with clip.clock.stage("flow", min(max(frame, clip.wanted[0]), clip.wanted[-1])):
                 matches = self._store(holes, own, others, frame % self.store.slots)
@@ -224,12 +224,12 @@ class FlowCache:
         """Store the flow from a frame to any uploaded picture in the spare slot."""
         own, other = self.holes[frame], self._pyramid(picture, holes)
         assert own
-        self._store(own, self._pyramids[frame], [other, other], self.store.slots)
+        self._store(own, self.pyramids[frame], [other, other], self.store.slots)
 
     def forget(self, before: int) -> None:
         """Drop everything about frames earlier than `before`."""
         self.holes.forget(before)
-        self._pyramids.forget(before)
+        self.pyramids.forget(before)
         if not self._clip.flows:
             self.pictures.forget(before)
         self.probes = {frame: probes for frame, probes in self.probes.items() if frame >= before}

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -120,8 +120,9 @@ def lay_out_fills(tiles: Tiles, image: Float3, canvas: Float3) -> None:
 class _ClipRepairer:
     """Repairs the wanted frames of a clip. `context` is how far paths are followed each way."""
 
-    def __init__(self, clip: Clip, context: Context, grain: float) -> None:
+    def __init__(self, clip: Clip, context: Context, grain: float, *, refine: bool) -> None:
         self._clip, self._backend, self._context, self._grain = clip, clip.backend, context, grain
+        self._refine = refine
         self._flows = FlowCache(clip, context)
         self._anchors = AnchorSchedule(clip, self._flows, context)
         self._last: _LastRepair | None = None
@@ -182,6 +183,11 @@ class _ClipRepairer:
         """Render a frame's fill, give it grain, and queue its download."""
         backend, holes = self._backend, work.holes
         image, recovered = work.render(lasting=False, missing_cells=work.summary.missing > 1)
+        if self._refine:
+            from vinbatch.methods.flow.refinement import apply_votes, gather_votes
+
+            votes = gather_votes(self._clip, self._flows, work.frame, self._context, image)
+            apply_votes(backend, holes.atlas, image, votes, work.blend(lasting=False))
         if self._grain:
             blend = work.blend(lasting=False)
             renew_grain(backend, holes.atlas, image, blend, work.grain, strength=self._grain, seed=work.frame)
@@ -205,6 +211,10 @@ class Flow(Method):
         description="Strength of the grain given to repairs: 1 matches the picture, 0 adds none.",
     )
 
+    quality: Literal["normal", "high"] = Field(
+        "normal", description="'high' adds a slow second pass, which matches each repair to other frames."
+    )
+
     @property
     def context(self) -> Context:
         """The frames read: a third of `reach` behind, and `reach` ahead of the next frame."""
@@ -212,4 +222,5 @@ class Flow(Method):
 
     def repair(self, clip: Clip) -> Iterator[Repair]:
         """Yield each wanted frame's repair, made mostly of what other frames show."""
-        return _ClipRepairer(clip, Context(self.reach // 3, self.reach), self.grain).repairs()
+        context = Context(self.reach // 3, self.reach)
+        return _ClipRepairer(clip, context, self.grain, refine=self.quality == "high").repairs()

@@ -129,7 +129,7 @@ def _soft_matte(template: ObjectDetection) -> np.ndarray:
 class ObjectBased(Method):
     """Continues objects that repeat their motion, such as walkers, behind a hole (Mahalingam 2010)."""
 
-    version: ClassVar[int] = 3
+    version: ClassVar[int] = 4
 
     reach: int = Field(40, ge=8, le=300, description="Frames each way that give templates and background.")
     window: int = Field(5, ge=3, le=15, description="Consecutive templates that are matched together; odd.")
