@@ -1,23 +1,28 @@
-"""Time vinbatch, as a whole process with default settings, beside the ffmpeg command.
+"""Time vinbatch, as a whole process with default settings, beside a plain transcode by the same encoder.
 
-    python scripts/bench_speed.py VIDEO... [--jobs logo,dirt,prores,long,4k] [--reels DIR]
+    python -m scripts.bench_speed VIDEO... [--jobs NAME,...] [--frames N] [--reels DIR]
 
-The videos are scaled and joined into the reels, and should hold 500 frames between them.
-Run it on an idle machine. It needs about 10 GB of disk.
+Each video is made into reels of its own. Run it on an idle machine. It needs the ffmpeg command and about
+10 GB of disk. The job `exemplar` also needs the package PyPatchMatch.
 """
 
 import argparse
+import json
 import subprocess
 import sys
 import tempfile
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache, partial
 from pathlib import Path
 
+import av
 import duckdb
+import numpy as np
 import psutil
-from speed_reels import FFV1, PRORES_HQ, Reels, ffmpeg
+
+from scripts.speed_reels import FFV1, PRORES_HQ, XDCAM, Coding, Reels
 
 LOGO = "1560,60,280,100"
 STAGES = ("decode", "mask", "flow", "inpaint", "encode")
@@ -37,8 +42,9 @@ def measure(command: list[str]) -> Measured:
     found, started = Measured(), time.perf_counter()
     with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
         while process.poll() is None:
-            percent = psutil.cpu_percent(0.2)
-            found.load.append((time.time(), percent))
+            with suppress(psutil.TimeoutExpired):
+                process.wait(0.2)
+            found.load.append((time.time(), psutil.cpu_percent()))
             with suppress(psutil.Error):
                 sizes = [each.memory_info().rss for each in (process, *process.children(recursive=True))]
                 found.peak_bytes = max(found.peak_bytes, *sizes)
@@ -48,9 +54,10 @@ def measure(command: list[str]) -> Measured:
     return found
 
 
-def vinbatch(source: Path, output: str, *flags: str) -> Measured:
+def vinbatch(source: Path, output: str | None, *flags: str) -> Measured:
+    """Run a job, with its output and work directory in a temporary folder. A manifest needs no `output`."""
     with tempfile.TemporaryDirectory(dir=source.parent) as scratch:
-        places = [str(source), "-o", f"{scratch}/{output}", "--work-dir", f"{scratch}/work"]
+        places = [str(source), *["-o", f"{scratch}/{output}"] * bool(output), "--work-dir", f"{scratch}/work"]
         found = measure([sys.executable, "-m", "vinbatch", "run", *places, *flags])
         attempts, timings = (
             duckdb.read_parquet(f"{scratch}/work/{n}/*.parquet") for n in ("attempts", "timings")
@@ -67,43 +74,125 @@ def vinbatch(source: Path, output: str, *flags: str) -> Measured:
     return found
 
 
-def against_ffmpeg(name: str, source: Path, settings: str, *flags: str) -> None:
+@cache
+def transcode_seconds(source: Path, coding: Coding) -> float:
     with tempfile.TemporaryDirectory(dir=source.parent) as scratch:
-        theirs = measure(ffmpeg("-i", source, settings, Path(scratch, source.name))).seconds
-    ours = vinbatch(source, source.name, *flags)
-    print(f"{name}: {ours.seconds / theirs:.2f}x ffmpeg's time ({ours.seconds:.1f} s against {theirs:.1f} s)")
-    print(f"  {ours.frames} frames; cores {ours.busy_percent:.0f}% busy; peak {ours.peak_bytes / 1e9:.2f} GB")
+        places = [str(source), f"{scratch}/{source.name}", coding.encoder, *coding.options.split()]
+        return measure([sys.executable, "-m", "scripts.transcode", *places]).seconds
+
+
+def against_transcode(source: Path, coding: Coding, *flags: str) -> str:
+    theirs, ours = transcode_seconds(source, coding), vinbatch(source, source.name, *flags)
+    ratio = (
+        f"{ours.seconds / theirs:.2f}x the time of"
+        if ours.seconds > theirs
+        else f"{theirs / ours.seconds:.2f}x faster than"
+    )
     costs = sorted(ours.stage_ms.items(), key=lambda pair: -pair[1])
-    print("  worker ms per frame:", ", ".join(f"{stage} {ms:.0f}" for stage, ms in costs), flush=True)
+    return (
+        f"{ratio} a transcode ({ours.seconds:.1f} s against {theirs:.1f} s)\n"
+        f"  cores {ours.busy_percent:.0f}% busy; largest process {ours.peak_bytes / 1e9:.2f} GB; worker ms a frame: "
+    ) + ", ".join(f"{stage} {ms:.1f}" for stage, ms in costs)
 
 
-def logo(reels: Reels) -> None:
-    against_ffmpeg("FFV1, logo", reels.clean(), FFV1, "--box", LOGO)
+def logo(coding: Coding, reels: Reels, frames: int) -> str:
+    return against_transcode(reels.clean(coding, frames), coding, "--box", LOGO)
 
 
-def dirt(reels: Reels) -> None:
-    against_ffmpeg("FFV1, dirt", reels.dirty(), FFV1, "--detect", "dirt")
+def dirt(coding: Coding, reels: Reels, frames: int) -> str:
+    return against_transcode(reels.dirty(coding, frames), coding, "--detect", "dirt")
 
 
-def prores(reels: Reels) -> None:
-    starts, length = range(reels.frames // 10, reels.frames, reels.frames // 5), reels.frames // 100
+def sparse(coding: Coding, reels: Reels, frames: int) -> str:
+    """Five holes, which together are on 5% of the frames."""
+    starts, length = range(frames // 10, frames, frames // 5), frames // 100
     boxes = [f"--box={LOGO}@{start}-{start + length - 1}" for start in starts]
-    against_ffmpeg("ProRes HQ, holes on 5% of frames", reels.prores(), PRORES_HQ, *boxes)
+    return against_transcode(reels.clean(coding, frames), coding, "--codec", "source", *boxes)
 
 
-def long_shot(reels: Reels) -> None:
-    short, long = (vinbatch(reels.shot(count), "out.mkv", "--box", "1040,40,186,66") for count in (120, 1200))
-    pace = (long.seconds / long.frames) / (short.seconds / short.frames)
-    memory = long.peak_bytes / short.peak_bytes
-    print(f"A shot ten times as long: {pace:.2f}x the time per frame, {memory:.2f}x the peak memory")
+def exemplar(reels: Reels, _frames: int) -> str:
+    """A 192x64 hole in 40 frames of 854x480. PyPatchMatch uses one core, so vinbatch is given one too."""
+    from patchmatch import inpaint
+
+    source, hole = reels.clean(FFV1, 40, "854:480"), np.zeros((480, 854), np.uint8)
+    hole[40:104, 600:792] = 255
+    with av.open(source) as container:
+        pictures = [frame.to_ndarray(format="rgb24") for frame in container.decode(video=0)]
+    process, started = psutil.Process(), time.perf_counter()
+    for picture in pictures:
+        inpaint(picture, hole, patch_size=3)
+    theirs, cores = time.perf_counter() - started, process.cpu_affinity()
+    process.cpu_affinity(cores[:1])
+    ours = vinbatch(source, "out.mkv", "--box", "600,40,192,64", "--method", "exemplar").seconds
+    process.cpu_affinity(cores)
+    return (
+        f"{theirs / ours:.1f}x faster than PyPatchMatch's calls alone ({ours:.1f} s against {theirs:.1f} s)"
+    )
 
 
-def sequence_4k(reels: Reels) -> None:
-    found = vinbatch(reels.sequence_4k(72), "out/%04d.dpx", "--box", "3320,120,598,200")
-    print(f"4K 16-bit DPX, logo: peak {found.peak_bytes / 1e9:.2f} GB per worker ({found.seconds:.1f} s)")
+def sequence_4k(reels: Reels, _frames: int) -> str:
+    found = vinbatch(reels.dirty_4k_dpx(72), "out/%04d.dpx", "--detect", "dirt")
+    return (
+        f"{found.peak_bytes / 1e9:.2f} GB a worker, with 16-bit DPX and --detect dirt ({found.seconds:.1f} s)"
+    )
 
 
-JOBS = {"logo": logo, "dirt": dirt, "prores": prores, "long": long_shot, "4k": sequence_4k}
+def run_clips(reels: Reels, count: int) -> Measured:
+    """Remove a logo from `count` SD clips of two seconds, in one job."""
+    clip = reels.clean(FFV1, 50, "720:576")
+    with tempfile.TemporaryDirectory(dir=reels.folder) as scratch:
+        items = [
+            {"input": f"{n}.mkv", "output": f"out/{n}.mkv", "box": "580,30,100,40"} for n in range(count)
+        ]
+        for item in items:
+            Path(scratch, item["input"]).hardlink_to(clip)
+        Path(scratch, "clips.json").write_text(json.dumps({"version": 1, "items": items}))
+        return vinbatch(Path(scratch, "clips.json"), None)
+
+
+def short_clips(reels: Reels, _frames: int) -> str:
+    few, many = run_clips(reels, 20), run_clips(reels, 200)
+    reel = vinbatch(reels.clean(FFV1, 1000, "720:576"), "out.mkv", "--box", "580,30,100,40")
+    costs = ", ".join(f"{stage} {50 * ms:.0f}" for stage, ms in many.stage_ms.items())
+    return (
+        f"200 clips take {many.seconds / 200:.2f} s each (worker ms: {costs})\n"
+        f"  20 take {few.seconds / reel.seconds:.2f}x the time of one reel of as many frames\n"
+        f"  ten times the items: {describe_growth(few, many)}"
+    )
+
+
+def describe_growth(small: Measured, large: Measured) -> str:
+    pace = (large.seconds / large.frames) / (small.seconds / small.frames)
+    return f"{pace:.2f}x the time a frame, {large.peak_bytes / small.peak_bytes:.2f}x the memory"
+
+
+def growth(reels: Reels, _frames: int) -> str:
+    """Ten times the frames of one shot, and the same area of holes in ten times as many pieces."""
+    short, long = (reels.clean(FFV1, count, "720:576") for count in (100, 1000))
+    frames = [vinbatch(reel, "out.mkv", "--box", "580,30,100,40", "--workers", "0") for reel in (short, long)]
+    holes = []
+    for count, size in ((10, "19,19"), (100, "6,6")):
+        corners = np.random.default_rng(0).integers(0, (700, 556), (count, 2))
+        holes.append(
+            vinbatch(short, "out.mkv", "--workers", "0", *(f"--box={x},{y},{size}" for x, y in corners))
+        )
+    return (
+        f"ten times the frames: {describe_growth(*frames)}\n  ten times the holes: {describe_growth(*holes)}"
+    )
+
+
+JOBS = {
+    "ffv1-logo": partial(logo, FFV1),
+    "ffv1-dirt": partial(dirt, FFV1),
+    "prores-logo": partial(logo, PRORES_HQ),
+    "prores-dirt": partial(dirt, PRORES_HQ),
+    "prores-sparse": partial(sparse, PRORES_HQ),
+    "mpeg2-sparse": partial(sparse, XDCAM),
+    "exemplar": exemplar,
+    "4k": sequence_4k,
+    "clips": short_clips,
+    "growth": growth,
+}
 
 
 def main() -> None:
@@ -111,17 +200,21 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("videos", nargs="+", type=Path)
-    parser.add_argument("--jobs", default=",".join(JOBS))
-    parser.add_argument("--frames", type=int, default=500)
+    parser.add_argument("--jobs", default=",".join(JOBS), help="default: %(default)s")
+    parser.add_argument("--frames", type=int, default=500, help="of each 1080p reel")
     parser.add_argument("--reels", type=Path, help="keep the reels in this folder, and use those found there")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        reels = Reels(options.videos, options.reels or Path(scratch), options.frames)
-        reels.folder.mkdir(parents=True, exist_ok=True)
-        # Kernels are compiled once per machine, which is no part of a job's time.
-        vinbatch(reels.shot(10), "out.mkv", "--box", "40,40,64,64", "--detect", "dirt")
-        for name in options.jobs.split(","):
-            JOBS[name](reels)
+        every = [
+            Reels(video, (options.reels or Path(scratch)).absolute() / video.stem) for video in options.videos
+        ]
+        # Kernels are compiled once for each machine, which is no part of a job's time.
+        for coding in (FFV1, XDCAM):
+            for flags in (["--detect", "dirt"], ["--method", "exemplar"], []):
+                vinbatch(every[0].clean(coding, 10, "720:576"), "out.mkv", "--box", "40,40,64,64", *flags)
+        for reels in every:
+            for name in options.jobs.split(","):
+                print(f"{reels.video.name}, {name}: {JOBS[name](reels, options.frames)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,16 +1,35 @@
-"""The reels that `bench_speed.py` runs on, built from given videos by the ffmpeg command."""
+"""The reels that `bench_speed.py` runs on, each built from one given video by the ffmpeg command."""
 
 import subprocess
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-FFV1 = "-c:v ffv1 -level 3 -g 1 -slices 16 -slicecrc 1"
-PRORES_HQ = "-c:v prores_aw -profile:v 3"  # the encoder that vinbatch uses
-_SPECKS = 50
+_SPECKS = 50  # a frame
+_TURN_FRAMES = 100  # a video is played this far, and then backwards
+
+
+class Coding(NamedTuple):
+    """An encoder with its options, for a reel and for its plain transcode."""
+
+    suffix: str
+    pix_fmt: str
+    encoder: str
+    options: str  # KEY=VALUE words
+
+    def arguments(self) -> str:
+        """Return the ffmpeg command's output options."""
+        words = (f"-{key}:v {value}" for key, value in (word.split("=") for word in self.options.split()))
+        return f"-pix_fmt {self.pix_fmt} -c:v {self.encoder} {' '.join(words)}"
+
+
+FFV1 = Coding(".mkv", "yuv422p10le", "ffv1", "level=3 g=1 slices=16 slicecrc=1")
+PRORES_HQ = Coding(".mov", "yuv422p10le", "prores_aw", "profile=3")  # the encoder that vinbatch uses
+XDCAM = Coding(".mxf", "yuv422p", "mpeg2video", "b=50M minrate=50M maxrate=50M bufsize=17825792 g=12 bf=2")
 
 
 def ffmpeg(*arguments: object) -> list[str]:
@@ -21,69 +40,77 @@ def ffmpeg(*arguments: object) -> list[str]:
 
 @dataclass(frozen=True)
 class Reels:
-    """Builds each reel in `folder` when it is first asked for."""
+    """Builds each reel in `folder` when it is first asked for. All are one shot at 25 frames a second."""
 
-    videos: list[Path]
+    video: Path
     folder: Path
-    frames: int
 
-    def clean(self) -> Path:
-        return self._build("clean.mkv", *self._joined(), f"-frames:v {self.frames}", FFV1)
+    def clean(self, coding: Coding, frames: int, size: str = "1920:1080") -> Path:
+        graph = f"-filter_complex {_played_to_and_fro(0, size)} -an -r 25 -frames:v {frames}"
+        name = f"clean-{size.replace(':', 'x')}-{frames}{coding.suffix}"
+        return self._build(name, "-i", self.video, graph, coding.arguments())
 
-    def prores(self) -> Path:
-        return self._build("prores.mov", *self._joined(), f"-frames:v {self.frames}", PRORES_HQ)
-
-    def dirty(self) -> Path:
-        dirt = "-f rawvideo -pix_fmt rgba -s 1920x1080 -r 24 -i pipe:0"
-        overlay = "[picture];[picture][0:v]overlay=format=yuv422p10:shortest=1,format=yuv422p10le"
-        return self._build("dirty.mkv", dirt, *self._joined(1, overlay), FFV1, feed=_dirt(self.frames))
-
-    def shot(self, frames: int) -> Path:
-        """One 720p shot: the first video's start, played forward and back as often as it takes."""
+    def dirty(self, coding: Coding, frames: int) -> Path:
         graph = (
-            "trim=end_frame=100,scale=1280:720,format=yuv422p10le,split[a][b];[b]reverse[r];"
-            "[a][r]concat,loop=-1:200,setpts=N/24/TB"
+            _played_to_and_fro(1, "1920:1080") + "[picture];[picture][0:v]overlay=format=yuv422p10:shortest=1"
         )
-        options = f"-filter_complex {graph} -an -r 24 -frames:v {frames}"
-        return self._build(f"shot-{frames}.mkv", "-i", self.videos[0], options, FFV1)
+        arguments = _dirt_input(1920, 1080), "-i", self.video, f"-an -r 25 -filter_complex {graph}"
+        return self._build(
+            f"dirty-{frames}{coding.suffix}", *arguments, coding.arguments(), feed=_dirt(frames, 1920, 1080)
+        )
 
-    def sequence_4k(self, frames: int) -> Path:
+    def dirty_4k_dpx(self, frames: int) -> Path:
         folder = self.folder / "4k"
         if not (folder / f"{frames:04}.dpx").exists():
-            folder.mkdir(exist_ok=True)
-            options = f"-vf scale=4096:2160 -pix_fmt rgb48le -frames:v {frames}"
-            subprocess.run(ffmpeg("-i", self.videos[0], options, folder / "%04d.dpx"), check=True)
+            folder.mkdir(parents=True, exist_ok=True)
+            graph = (
+                _played_to_and_fro(1, "4096:2160")
+                + "[picture];[picture][0:v]overlay=format=yuv422p10:shortest=1"
+            )
+            arguments = (
+                _dirt_input(4096, 2160),
+                "-i",
+                self.video,
+                f"-r 25 -filter_complex {graph} -pix_fmt rgb48le",
+            )
+            _run(ffmpeg(*arguments, folder / "%04d.dpx"), _dirt(frames, 4096, 2160))
         return folder
-
-    def _joined(self, first_input: int = 0, then: str = "") -> list[object]:
-        """Times are whole frames, since rounded ones would lay one sheet of dirt over two pictures."""
-        inputs = range(first_input, first_input + len(self.videos))
-        scaled = "".join(f"[{n}:v]scale=1920:1080,setsar=1,format=yuv422p10le[v{n}];" for n in inputs)
-        joined = "".join(f"[v{n}]" for n in inputs) + f"concat=n={len(inputs)},settb=1/24,setpts=N{then}"
-        return [
-            *(part for video in self.videos for part in ("-i", video)),
-            "-an -r 24 -filter_complex",
-            scaled + joined,
-        ]
 
     def _build(self, name: str, *arguments: object, feed: Iterable[bytes] = ()) -> Path:
         path, partial = self.folder / name, self.folder / f"partial-{name}"
         if not path.exists():
-            with subprocess.Popen(ffmpeg(*arguments, partial), stdin=subprocess.PIPE) as process:
-                process.stdin.writelines(feed)
-            if process.returncode:
-                raise SystemExit(f"ffmpeg could not build {name}")
+            self.folder.mkdir(parents=True, exist_ok=True)
+            _run(ffmpeg(*arguments, partial), feed)
             partial.rename(path)
         return path
 
 
-def _dirt(frames: int) -> Iterator[bytes]:
-    """Yield RGBA frames of dark and bright specks."""
+def _played_to_and_fro(source: int, size: str) -> str:
+    """Return filters that play an input's start forward and back for ever, scaled to `size`."""
+    return (
+        f"[{source}:v]trim=end_frame={_TURN_FRAMES},split[a][b];[b]reverse[r];[a][r]concat,"
+        f"loop=-1:{2 * _TURN_FRAMES},settb=1/25,setpts=N,format=yuv422p10le,scale={size},setsar=1"
+    )
+
+
+def _run(command: list[str], feed: Iterable[bytes]) -> None:
+    with subprocess.Popen(command, stdin=subprocess.PIPE) as process:
+        process.stdin.writelines(feed)
+    if process.returncode:
+        raise SystemExit(f"ffmpeg could not build {command[-1]}")
+
+
+def _dirt_input(width: int, height: int) -> str:
+    return f"-f rawvideo -pix_fmt rgba -s {width}x{height} -r 25 -i pipe:0"
+
+
+def _dirt(frames: int, width: int, height: int) -> Iterator[bytes]:
+    """Yield RGBA frames of dark and bright specks, whose size follows the picture's."""
     rng = np.random.default_rng(0)
     for _ in range(frames):
-        sheet = np.zeros((1080, 1920, 4), np.uint8)
-        for centre in rng.uniform((0, 0), (1920, 1080), (_SPECKS, 2)):
-            outline = centre + rng.normal(0, rng.uniform(2, 8), (6, 2))
+        sheet = np.zeros((height, width, 4), np.uint8)
+        for centre in rng.uniform((0, 0), (width, height), (_SPECKS, 2)):
+            outline = centre + rng.normal(0, rng.uniform(2, 8) * height / 1080, (6, 2))
             level, opacity = int(rng.choice((10, 245))), int(rng.uniform(150, 255))
             cv2.fillPoly(sheet, [cv2.convexHull(outline.astype(np.int32))], (level, level, level, opacity))
         yield sheet.tobytes()
