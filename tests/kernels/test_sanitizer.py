@@ -37,7 +37,7 @@ def run_portable_kernels():
         import vinbatch.kernels.cpu.portable as on_cpu
 
         on_cpu.translate = translate
-        status = pytest.main(["-q", "-x", "-p", "no:cacheprovider", "-p", "no:xdist", *PORTABLE_TESTS])
+        status = pytest.main(["-qxs", "-p", "no:cacheprovider", "-p", "no:xdist", *PORTABLE_TESTS])
     assert status == 0
     assert [kernel.__name__ for kernel in portable_kernels() if kernel not in launched] == []
 
@@ -50,11 +50,15 @@ def overrun():
 
 
 def sanitized(call):
-    library = subprocess.check_output(["g++", "-print-file-name=libasan.so"], text=True).strip()
+    # The sanitizer aborts at any C++ exception unless libstdc++ is loaded with it, and OpenCV catches some.
+    libraries = " ".join(
+        subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
+        for name in ("libasan.so", "libstdc++.so")
+    )
     options = "detect_leaks=0:detect_stack_use_after_return=0:quarantine_size_mb=16"
     return subprocess.run(
         [sys.executable, "-c", f"from tests.kernels.test_sanitizer import *; {call}"],
-        env={**os.environ, "LD_PRELOAD": library, "ASAN_OPTIONS": options},
+        env={**os.environ, "LD_PRELOAD": libraries, "ASAN_OPTIONS": options},
         cwd=Path(__file__).parents[2],
         capture_output=True,
         text=True,
