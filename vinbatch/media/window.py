@@ -1,6 +1,8 @@
 """Random access to the frames near the current one, with a bounded amount of memory."""
 
+import weakref
 from collections.abc import Callable, Iterator
+from types import MethodType
 from typing import Generic, NamedTuple, TypeVar
 
 from vinbatch.job.geometry import Rect
@@ -14,11 +16,22 @@ _WHOLE_PICTURES = 3  # this many of the most recently used pictures stay whole
 _CROP_MARGIN = 1 / 16  # kept around a requested rectangle, as a fraction of the picture's height
 
 
+def weak_method(function: Callable[..., T]) -> Callable[..., T]:
+    """Wrap a bound method so that it does not keep its object alive. Other functions are returned as is.
+
+    An object that stores its own method forms a reference cycle, which keeps its pictures in memory.
+    """
+    if not isinstance(function, MethodType):
+        return function
+    unbound, owner = function.__func__, weakref.ref(function.__self__)
+    return lambda *arguments: unbound(owner(), *arguments)
+
+
 class FrameCache(Generic[T]):
     """Computes a value for each frame number on first use, and keeps it until `forget` drops it."""
 
     def __init__(self, make: Callable[[int], T]) -> None:
-        self._make = make
+        self._make = weak_method(make)
         self._kept: dict[int, T] = {}
 
     def __getitem__(self, frame: int) -> T:

@@ -28,7 +28,7 @@ from vinbatch.masks.detect.matching import best_match_errors
 from vinbatch.masks.detect.neighbours import NeighbourChooser
 from vinbatch.masks.detect.network import DIRT, DROPOUT, SHORT_SCRATCH, Prediction, predict_marks
 from vinbatch.masks.detect.picture_area import find_picture_area, measure_profiles
-from vinbatch.media.window import FrameCache, FrameWindow
+from vinbatch.media.window import FrameCache, FrameWindow, weak_method
 from vinbatch.motion.dense import PairFlows
 
 WORKING_PIXELS = 1_000_000  # detectors downscale to at most this area, so their sizes suit SD and 4K
@@ -63,6 +63,7 @@ class MarkCandidates:
     boxes: np.ndarray  # (n, 4) left, top, right, bottom, without the soft edge
     areas: np.ndarray  # (n,) pixels; 0 for an unused label
     log_odds: np.ndarray  # (n,) that it is a mark
+    object_odds: np.ndarray  # (n,) by which `log_odds` were lowered because it may be a moving object
     classes: np.ndarray  # (n,) as in `network`
     added: np.ndarray  # (n,) mean grey levels that it adds
     picture_area: Rect
@@ -81,7 +82,7 @@ class CandidateFinder:
         self._pictures, self._flows, self._backend = pictures, flows, flows.backend
         self._neighbours = NeighbourChooser(flows, shot)
         self.luma: FrameCache[DeviceArray] = FrameCache(self._working_luma)
-        self.find = lru_cache(1)(self._find)  # the detectors ask for the same frame one after another
+        self.find = lru_cache(1)(weak_method(self._find))  # each detector asks for the same frame
 
     def forget(self, before: int) -> None:
         """Drop cached data about frames earlier than `before`."""
@@ -143,14 +144,14 @@ class CandidateFinder:
         added = means[:, _ADDED]
         log_odds = _mark_log_odds(means, peaks[used] / _FIXED_POINT + _OUTLINE_LOG_ODDS, areas, one_sided)
         # Scratches look alike and do reach the border, so these two checks are not for them.
-        is_spot = np.isin(classes, (DIRT, DROPOUT))
-        log_odds -= (
-            1.4 * is_spot * ((boxes[:, :2] < 3) | (boxes[:, 2:] > np.array(luma.shape[::-1]) - 3)).any(axis=1)
+        at_border = ((boxes[:, :2] < 3) | (boxes[:, 2:] > np.array(luma.shape[::-1]) - 3)).any(axis=1)
+        object_odds = np.isin(classes, (DIRT, DROPOUT)) * (
+            1.4 * at_border + np.interp(match_errors[used], _SAME_OBJECT, (30, 0))
         )
-        log_odds -= is_spot * np.interp(match_errors[used], _SAME_OBJECT, (30, 0))
+        log_odds -= object_odds
         log_odds -= 15 * ((classes == DIRT) & (np.abs(added) < np.interp(areas, _SMOKE_AREAS, _SMOKE_LEVELS)))
         return MarkCandidates(
-            labels, least, most, boxes, areas, log_odds, classes, added, area, float(lost.mean())
+            labels, least, most, boxes, areas, log_odds, object_odds, classes, added, area, float(lost.mean())
         )
 
 

@@ -1,5 +1,6 @@
 """The `dirt` and `dropouts` detectors: marks that last one frame, as the mark network finds them."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -18,6 +19,10 @@ _STREAKS_ON_WORN = -5.0  # among dense short scratches, none stands out from the
 # the likely ones, and that of short scratches however doubtful. The last two are for an SD frame's area.
 _CLEAR_LOG_ODDS, _LIKELY_LOG_ODDS = 2.5, -1.0
 _LIKELY_MARKS, _STREAKS = (10, 24), (6, 14)
+_LINE_RATIO, _LINE_HEIGHT = (
+    8,
+    7,
+)  # of a thin line: its least length over height, and most pixels high
 _SD_PIXELS, _MIN_STREAK_HEIGHT = 400_000, 15
 
 
@@ -73,3 +78,10 @@ class Dropouts(TransientDetector):
 
     classes = (DROPOUT,)
     clear_marks = (1, 3)
+
+    def select(self, candidates: MarkCandidates) -> tuple[np.ndarray, bool]:
+        """Select as for dirt, but trust a thin, level line: it matches any level edge in the neighbours."""
+        across, down = (candidates.boxes[:, 2:] - candidates.boxes[:, :2]).T
+        is_line = (across >= _LINE_RATIO * down) & (down <= _LINE_HEIGHT)
+        log_odds = candidates.log_odds + is_line * candidates.object_odds
+        return super().select(replace(candidates, log_odds=log_odds))
