@@ -54,7 +54,6 @@ _PRORES_PROFILES = ("apco", "apcs", "apcn", "apch", "ap4h", "ap4x")
 _PRORES_NAMES = ("proxy", "lt", "standard", "hq", "4444", "4444xq")
 _DNXHR_FORMATS = {"dnxhr_444": ["yuv444p10le", "gbrp10le"], "dnxhr_hqx": ["yuv422p10le"]}
 _DNXHD_MEGABITS = (36, 45, 60, 75, 90, 110, 115, 120, 145, 175, 185, 220, 290, 365, 440)
-_FFV1_SLICES = (4, 16, 24, 6, 9, 12, 20, 25, 30, 36, 42, 64, 1)
 _DNX_COMPRESSION_ID = slice(0x28, 0x2C)  # where a frame names its compression ID
 _CODECS_WITH_EXTRADATA = {"ffv1", "huffyuv", "ffvhuff", "utvideo"}
 RATE_OPTIONS = {"b", "crf", "qp", "qmin", "qmax", "global_quality"}
@@ -211,10 +210,24 @@ def _ffv1_options(header: Header, source_coding: SourceCoding | None) -> Iterato
         counts = (16, 12, 20, 24, 9, 6, 4) if header.height > 608 else (4, 6, 9, 12, 16)
         sliced = [{**base, "slices": str(count)} for count in (*counts, 0, 1)]
         return iter([*sliced, {"level": "1", "g": "1"}])  # a picture too thin to slice
+    counts = {crc: _count_ffv1_slices(source_coding.first_packet, has_crc=crc == "1") for crc in "10"}
     return (
-        {**base, "slicecrc": crc, "slices": str(count), "coder": coder, "context": context}
-        for crc, count, coder, context in product("10", _FFV1_SLICES, ("0", "2", "-2"), "01")
+        {**base, "slicecrc": crc, "slices": str(counts[crc]), "coder": coder, "context": context}
+        for crc, coder, context in product("10", ("0", "2", "-2"), "01")
+        if counts[crc]
     )
+
+
+def _count_ffv1_slices(packet: bytes, *, has_crc: bool) -> int:
+    """Return the number of slices in an FFV1 version 3 frame, or 0 if their sizes do not add up to it.
+
+    Each slice ends in a footer: its size in three bytes, and with a CRC five more bytes (RFC 9043).
+    """
+    end, count, footer = len(packet), 0, 8 if has_crc else 3
+    while end > footer:
+        size = int.from_bytes(packet[end - footer : end - footer + 3])
+        end, count = end - footer - size, count + 1
+    return count if end == 0 else 0
 
 
 def _prores_profile(header: Header, source_coding: SourceCoding | None) -> str:
