@@ -193,6 +193,10 @@ class Reel(ABC):
         """What an operator should know about how this source is read, whatever the output."""
         return []
 
+    def prores_packets(self, frames: range) -> Generator[bytes, None, None]:
+        """Yield the coded `frames` if the source is ProRes of one format, else nothing. It may stop early."""
+        yield from ()
+
     def lossless_sizes(self) -> np.ndarray | None:
         """Return each frame's compressed size in bytes if the source is intra-only FFV1, else None."""
         return None

@@ -8,8 +8,9 @@ Each decision depends only on a few frames on either side, so a reel can be scan
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise, repeat
 from statistics import median_low
@@ -127,12 +128,13 @@ def _detail_mismatch(first: np.ndarray, second: np.ndarray) -> tuple[float, floa
 
 
 # Part of the key of every stored scan: raise it when the same pictures would give other cuts.
-VERSION = 3
+VERSION = 4
 
 _WINDOW = 4  # changes either side of a proposal that it is compared with
 _MIN_CHANGE = 0.3  # unexplained change that a cut has at least
 _MIN_EXCESS = 0.22  # by which a cut's change exceeds the median change around it
 _UNRELATED_CHANGE = 0.7  # change between pictures that share nothing
+_MIN_LINES_FOR_BLOCKS = 720  # below this, the 8 x 8 blocks are too few for a thumbnail
 
 
 def find_cuts(reel: Reel, frames: range, *, threads: int, tick: Callable[[], None]) -> list[int]:
@@ -144,8 +146,26 @@ def find_cuts(reel: Reel, frames: range, *, threads: int, tick: Callable[[], Non
             tick()
             yield picture
 
-    with closing(reel.read(read, threads=threads)) as pictures:
+    with closing(_read_reduced(reel, read, threads)) as pictures:
         return [cut for cut in find_cuts_in_pictures(ticking(pictures), read.start) if cut in frames]
+
+
+def _read_reduced(reel: Reel, frames: range, threads: int) -> Generator[Picture, None, None]:
+    """Yield pictures that are good enough for thumbnails: for large ProRes, the means of its blocks."""
+    header = reel.header
+    if header.height >= _MIN_LINES_FOR_BLOCKS:
+        layout = replace(header.layout, chroma_shift=(0, 0))
+        with closing(reel.prores_packets(frames)) as packets:
+            for packet in packets:
+                from vinbatch.imaging.prores import block_means
+
+                if (means := block_means(packet)) is None:
+                    break
+                samples = (means * layout.peak).astype(np.uint16).repeat(2, axis=0)  # one for each field
+                yield Picture(layout, tuple(np.moveaxis(samples, 2, 0)))
+                frames = frames[1:]
+    if frames:
+        yield from reel.read(frames, threads=threads)
 
 
 def find_cuts_in_pictures(pictures: Iterable[Picture], first: int) -> list[int]:

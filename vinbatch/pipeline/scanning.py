@@ -2,13 +2,13 @@
 
 Decoding FFV1 costs about as much as encoding it, so a full scan would add half to a job. But the size of
 a losslessly coded frame follows its content closely. Where the sizes are steady and the pictures at both
-ends show one scene, the frames between them are not decoded.
+ends show one scene, the frames between them are not decoded. Other ranges are halved and tried again.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -79,7 +79,7 @@ class ScanTask(Task):
 def scan_range(reel: Reel, frames: range, context: TaskContext) -> list[int]:
     """Return the cuts among `frames`, decoding only the ranges that may hold one."""
     tick = partial(context.tick, 0)
-    stretches = ranges_to_scan(reel, frames, tick)
+    stretches = ranges_to_scan(reel, frames, tick, context.threads)
     return [
         cut for part in stretches for cut in cuts.find_cuts(reel, part, threads=context.threads, tick=tick)
     ]
@@ -118,32 +118,45 @@ def scan_tasks(opened: OpenResult) -> list[ScanTask]:
 _MIN_PIXELS_TO_SKIP = 900_000  # smaller pictures are cheap enough to scan whole
 _STRIDE = 12  # frames between the two pictures that are compared
 _MAX_SIZE_CHANGE = 0.01  # relative change in coded size from one frame to the next
+# Sizes vary more if the pictures were once compressed. Over a stride this short, they may change by three
+# times their median change, up to the limit.
+_SHORT_STRIDE, _MAX_UNSTEADY_CHANGE = 3, 0.05
 _MAX_SCENE_CHANGE = 0.25  # `unexplained_change` between two pictures of one shot
 
 
-def ranges_to_scan(reel: Reel, frames: range, tick: Callable[[], None]) -> list[range]:
+def ranges_to_scan(reel: Reel, frames: range, tick: Callable[[], None], threads: int = 1) -> list[range]:
     """Return the parts of `frames` in which coded frame sizes cannot rule out a cut."""
     sizes = reel.lossless_sizes() if reel.header.width * reel.header.height >= _MIN_PIXELS_TO_SKIP else None
     if sizes is None:
         return [frames]
 
-    @lru_cache(1)
+    @cache
     def thumbnail(frame: int) -> Thumbnail:
         tick()
-        with closing(reel.read(range(frame, frame + 1))) as pictures:
+        with closing(reel.read(range(frame, frame + 1), threads=threads)) as pictures:
             return Thumbnail(next(pictures))
 
-    def has_no_cut(first: int, last: int) -> bool:
-        steps = np.abs(np.diff(np.log(sizes[first : last + 1])))
-        return (
-            steps.max() < _MAX_SIZE_CHANGE
-            and unexplained_change(thumbnail(first), thumbnail(last)) < _MAX_SCENE_CHANGE
-        )
+    steps = np.abs(np.diff(np.log(sizes)))
+
+    def possible_cuts(first: int, last: int) -> Iterator[range]:
+        inside = intersect_ranges(range(first + 1, last + 1), frames)
+        if not inside:
+            return
+        limit = _MAX_SIZE_CHANGE
+        if last - first <= _SHORT_STRIDE:
+            usual = np.median(steps[max(first - _STRIDE, 0) : last + _STRIDE])
+            limit = np.clip(3 * usual, limit, _MAX_UNSTEADY_CHANGE)
+        is_steady = last - first == 1 or steps[first:last].max() < limit
+        if is_steady and unexplained_change(thumbnail(first), thumbnail(last)) < _MAX_SCENE_CHANGE:
+            return
+        if last - first == 1:
+            yield inside
+        else:
+            yield from possible_cuts(first, (first + last) // 2)
+            yield from possible_cuts((first + last) // 2, last)
 
     firsts = range(max(frames.start - 1, 0) // _STRIDE * _STRIDE, frames.stop - 1, _STRIDE)
-    ends = ((first, min(first + _STRIDE, reel.frames - 1)) for first in firsts)
-    return merge_ranges(
-        intersect_ranges(range(first + 1, last + 1), frames)
-        for first, last in ends
-        if not has_no_cut(first, last)
-    )
+    found = [part for first in firsts for part in possible_cuts(first, min(first + _STRIDE, reel.frames - 1))]
+    # A scan reads some frames on each side, so near ranges are cheaper as one.
+    padded = merge_ranges(range(part.start, part.stop + _STRIDE) for part in found)
+    return [range(part.start, part.stop - _STRIDE) for part in padded]

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import chain, islice, pairwise, takewhile
 from pathlib import Path
@@ -60,6 +60,18 @@ class VideoReel(Reel):
             return None
         index = self.index()
         return index.frame_sizes if index.is_intra_only else None
+
+    def prores_packets(self, frames: range) -> Generator[bytes, None, None]:
+        """Yield the coded `frames` if the source is ProRes of one format. It stops at any irregularity."""
+        if self.header.codec != "prores" or self.header.changes or not frames:
+            return
+        index = self.index()
+        wanted = index.frame_packets[frames.start : frames.stop].tolist()
+        with suppress(*MEDIA_EXCEPTIONS), self.packets_from(index, wanted[0]) as (_, numbered):
+            for expected, (number, packet) in zip(wanted, numbered, strict=False):
+                if number != expected or not index.matches_packet(number, packet):
+                    return
+                yield bytes(packet)
 
     def format_boundaries(self) -> list[int]:
         """Return the frames at which the format changes, leaving out flags that flip every few frames."""
