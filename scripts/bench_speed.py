@@ -91,7 +91,8 @@ def against_transcode(source: Path, coding: Coding, *flags: str) -> str:
     costs = sorted(ours.stage_ms.items(), key=lambda pair: -pair[1])
     return (
         f"{ratio} a transcode ({ours.seconds:.1f} s against {theirs:.1f} s)\n"
-        f"  cores {ours.busy_percent:.0f}% busy; largest process {ours.peak_bytes / 1e9:.2f} GB; worker ms a frame: "
+        f"  cores {ours.busy_percent:.0f}% busy; largest process {ours.peak_bytes / 1e9:.2f} GB;"
+        " worker ms a frame: "
     ) + ", ".join(f"{stage} {ms:.1f}" for stage, ms in costs)
 
 

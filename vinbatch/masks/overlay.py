@@ -10,8 +10,6 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from vinbatch.imaging.regions import dilate, fill_enclosed
 
@@ -59,6 +57,9 @@ class _PixelPairs:
 
     def integrate(self, steps: np.ndarray, weights: np.ndarray, region: np.ndarray) -> np.ndarray:
         """Return the (h, w, C) image, zero outside `region`, that best has these (pairs, C) steps."""
+        from scipy import sparse  # slow to import, and most jobs have no overlay
+        from scipy.sparse.linalg import splu
+
         rows, free = np.arange(len(self.first)), np.flatnonzero(region)
         signs = (
             np.repeat([-1.0, 1.0], len(rows)),

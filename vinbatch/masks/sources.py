@@ -20,6 +20,7 @@ from vinbatch.masks.polarity import marked_in
 from vinbatch.media.files import open_reel, probe
 from vinbatch.media.picture import Picture
 from vinbatch.media.reel import Header
+from vinbatch.media.window import weak_method
 
 T = TypeVar("T")
 
@@ -80,8 +81,8 @@ class MaskSource(ABC):
             _VERSION, path, invert, header.width, header.height, header.quarter_turns, header.mirrored
         )
         self._key_cache = _KeyCache(cache / f"masks-{reading}.json")
-        self._packed = lru_cache(_CACHED_MASKS)(self._read_packed)
-        self._unpacked = lru_cache(2)(self._unpack)
+        self._packed = lru_cache(_CACHED_MASKS)(weak_method(self._read_packed))
+        self._unpacked = lru_cache(2)(weak_method(self._unpack))
         self._key_of = lru_cache(_CACHED_MASKS)(_content_key)
         self._open_and_check(frames, cache)
 

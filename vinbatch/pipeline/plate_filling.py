@@ -10,7 +10,7 @@ import numpy as np
 from vinbatch.imaging.regions import hole_rects
 from vinbatch.masks.plate_images import read_plate
 from vinbatch.media.picture import Picture
-from vinbatch.media.window import FrameCache
+from vinbatch.media.window import FrameCache, weak_method
 from vinbatch.methods.base import Clip, Fill, Repair
 from vinbatch.pipeline.opening import OpenItem, PlacedPlate
 from vinbatch.pipeline.paste import WriteMask, make_write_mask, paste
@@ -85,8 +85,9 @@ class PlateFiller:
             canvas = remove_grain(canvas, model) if self._grain else canvas
             matrices = _for_field(track.matrices, field)
             self._views.append(PlateView(canvas, opaque.view(np.uint8), model, matrices, 1.0))
+        paint = weak_method(self._paint)
         self._painted = FrameCache(
-            lambda frame: self._paint(frame, clip.picture(frame), clip.hole(frame), given(frame))
+            lambda frame: paint(frame, clip.picture(frame), clip.hole(frame), given(frame))
         )
 
     def repair(self) -> Iterator[Repair]:

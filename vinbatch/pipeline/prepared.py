@@ -12,7 +12,7 @@ from vinbatch.masks.archive import Mark
 from vinbatch.masks.given import GivenMasks
 from vinbatch.masks.overlay import is_shown
 from vinbatch.media.picture import Picture
-from vinbatch.media.window import FrameCache, FrameWindow
+from vinbatch.media.window import FrameCache, FrameWindow, weak_method
 from vinbatch.methods.base import Fill
 from vinbatch.motion.interpolation import interpolate_frame
 from vinbatch.pipeline.lost_frames import Rebuild
@@ -57,7 +57,7 @@ class PreparedWindow(FrameWindow):
         self._fields = (0, 1) if interlaced else (None,)
         self._rebuilds = {frame: rebuild for rebuild in spec.rebuilds for frame in rebuild.frames}
         self._overlays = load_overlays(spec.overlay_file)[0] if spec.overlay_file else []
-        self._read = lru_cache(2)(self._read_apart)
+        self._read = lru_cache(2)(weak_method(self._read_apart))
         self.prepared = FrameCache(self._prepare)
 
     def __getitem__(self, frame: int) -> Picture:

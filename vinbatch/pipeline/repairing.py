@@ -23,7 +23,7 @@ from vinbatch.masks.given import GivenMasks
 from vinbatch.masks.images import box_mask
 from vinbatch.masks.limits import RemovalLimits
 from vinbatch.media.picture import Picture, PixelLayout
-from vinbatch.media.window import FrameCache, FrameWindow
+from vinbatch.media.window import FrameCache, FrameWindow, weak_method
 from vinbatch.methods.base import Clip, Repair
 from vinbatch.motion.dense import PairFlows
 from vinbatch.pipeline.frame_ranges import pad_range
@@ -237,12 +237,12 @@ class FrameRepairer:
             self._prepared = window.prepared
         self._window = window
         self._views = [_ProgressiveView(spec, window, field, scope, clock, backend) for field in fields]
-        sources: list[MaskLookup] = [self._given_hole, *([tracked] if tracked else [])]
+        sources: list[MaskLookup] = [weak_method(self._given_hole), *([tracked] if tracked else [])]
         if spec.item.mask == "alpha":
             sources.append(lambda frame: given.from_alpha(window[frame]))
         if spec.item.infrared:
             sources.append(lambda frame: given.from_infrared(window[frame]))
-        detect = self._detect if spec.detectors else None
+        detect = weak_method(self._detect) if spec.detectors else None
         holes = partial(
             HoleCache,
             given=given,

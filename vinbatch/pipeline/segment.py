@@ -1,7 +1,6 @@
 """Repairing one segment: decode, mask, repair, encode, then write its timings and a receipt."""
 
 import ctypes
-import gc
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
@@ -27,7 +26,7 @@ from vinbatch.pipeline.task import Task, TaskContext, estimate_memory, estimate_
 from vinbatch.pipeline.timings import FrameTimer
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # options of glibc's `mallopt`
-_MIN_COST_TO_RELEASE_MEMORY = 1.0  # core-seconds; a full collection would slow smaller segments down
+_MIN_COST_TO_RELEASE_MEMORY = 1.0  # core-seconds; after a smaller segment, the next reuses the memory
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -295,10 +294,6 @@ def _keep_freed_memory() -> None:
 
 
 def release_memory() -> None:
-    """Return freed memory to the system, so that a worker's peak is that of one task.
-
-    Caches hold pictures in reference cycles, and glibc keeps freed memory in each thread's own arena.
-    """
-    gc.collect()
+    """Return freed memory to the system. glibc would keep it for the thread that allocated it."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)

@@ -48,9 +48,9 @@ class NonLocal(Method):
         path = CameraPath(clip, moving=self.align)
         solved: dict[range, PartialRepair] = {}
 
-        def solution(run: range, *anchors: range) -> PartialRepair:
+        def solution(run: range, *anchors: PartialRepair) -> PartialRepair:
             if run not in solved:
-                partial = PartialRepair(clip, run, [solution(anchor) for anchor in anchors])
+                partial = PartialRepair(clip, run, list(anchors))
                 with clip.clock.stage("inpaint", _overlap(run, clip.wanted) or frame):
                     for window in cover_with_windows(partial.hole_union()):
                         self._fill_window(partial, window, path)
@@ -64,7 +64,8 @@ class NonLocal(Method):
             if clip.hole(frame) is None:
                 yield Repair()
             else:
-                partial = solution(first) if frame in first else solution(middle, first, last)
+                anchor = solution(first)
+                partial = anchor if frame in first else solution(middle, anchor, solution(last))
                 yield Repair(partial.fills[frame])
 
     def _block_ranges(self, clip: Clip, frame: int) -> list[range]:
