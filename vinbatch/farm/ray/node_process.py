@@ -11,8 +11,9 @@ import socket
 import sys
 import threading
 import traceback
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, redirect_stdout, suppress
 from importlib.metadata import entry_points
+from io import StringIO
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -61,10 +62,11 @@ def _run_ray_start(folder: Path, options: dict[str, Any]) -> dict[str, str]:
             sys.argv.append(f"{flag}={value if isinstance(value, str) else json.dumps(value)}")
     (command,) = entry_points(group="console_scripts", name="ray")
     try:
-        command.load()()
+        with redirect_stdout(StringIO()) as printed:
+            command.load()()
     except SystemExit as end:
         if end.code:
-            raise
+            raise RuntimeError(f"ray start failed: {' '.join(printed.getvalue().split())[-500:]}") from None
     return {"address": options.get("address", f"{host}:{port}"), "dashboard": f"{host}:{dashboard_port}"}
 
 
