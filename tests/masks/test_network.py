@@ -19,8 +19,9 @@ def test_the_gpu_finds_the_same_marks():
         captions = detect("text", frames, wanted=range(1, 2), backend=backend)
         lines = detect("scratches", frames, wanted=range(1, 2), backend=backend)
         pictures = [picture(frame) for frame in frames[::2]]
-        between = backend.download(interpolate_frame(backend, *map(backend.upload_picture, pictures), 0.5))
-    assert np.abs(between - interpolate_frame(CPU, *pictures, 0.5)).mean() < 0.01
+        uploaded, mask = map(backend.upload_picture, pictures), frames[0] > 128
+        between = backend.download(interpolate_frame(backend, *uploaded, 0.5, backend.upload(mask)))
+    assert np.abs(between - interpolate_frame(CPU, *pictures, 0.5, mask)).mean() < 0.01
     assert not captions.any() and not lines.any()
     assert expected[0, 20, 30]
     assert (found & expected).sum() > 0.8 * (found | expected).sum()

@@ -66,6 +66,15 @@ def test_black_frames_are_rebuilt_and_are_no_cuts(tmp_path, monkeypatch, options
     assert [row["synthesised_pixels"] for row in rows] == [HEIGHT * WIDTH] * 3
 
 
+def test_a_logo_leaves_no_trace_beside_its_place_on_a_rebuilt_frame(tmp_path):
+    frames = pan(9, speed=5, scene=130 + 2 * (make_background() - 130))
+    truth = luma(write(tmp_path / "clean.mkv", frames))
+    frames[:, 30:42, 60:80], frames[4] = 255, 0
+    run(tmp_path, frames, replace_frames="4", box="60,30,20,12")
+    error = (luma(tmp_path / "out.mkv") - truth)[4, 30:42]
+    assert max(np.abs(error[:, 55:60].mean()), np.abs(error[:, 80:85].mean())) < 4
+
+
 def test_white_and_torn_frames_are_found_and_a_camera_flash_is_not(tmp_path):
     frames = scene(20)
     frames[3], frames[14] = 250, frames[14] * 1.6 + 20

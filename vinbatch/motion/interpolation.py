@@ -29,13 +29,18 @@ class _Path(NamedTuple):
     weights: tuple[DeviceArray, DeviceArray]  # (h, w, 1) of each of the two samples
 
 
-def interpolate_frame(backend: Backend, before: Picture, after: Picture, time: float) -> DeviceArray:
+def interpolate_frame(
+    backend: Backend, before: Picture, after: Picture, time: float, mask: DeviceArray | None = None
+) -> DeviceArray:
     """Return the (H, W, C) float32 canvas of the frame at `time`, from 0 at `before` to 1 at `after`.
 
-    Both pictures are uploaded ones, and the result is on the backend.
+    Both pictures are uploaded ones, and the result is on the backend. With an (H, W) bool `mask`, the result
+    has one more channel: the share of each pixel that comes from under the mask.
     """
     image, xp = backend.image, backend.xp
     canvases = [image.canvas(picture) for picture in (before, after)]
+    if mask is not None:
+        canvases = [xp.concatenate([each, mask.astype(np.float32)[..., None]], axis=2) for each in canvases]
     height, width, _ = canvases[0].shape
     factor = downscale_factor(image_rect(canvases[0]))
     small = max(1, height // factor), max(1, width // factor)

@@ -20,6 +20,7 @@ from vinbatch.pipeline.opening import OpenItem
 from vinbatch.pipeline.overlays import load_overlays
 from vinbatch.pipeline.paste import make_write_mask, paste
 
+_MAX_DRAGGED_SHARE = 0.01  # of a rebuilt pixel that may come from a neighbour's hole or overlay
 _CONFIDENCE = 0.9  # of a detected logo or lost frame; their rules give a decision and no score
 
 
@@ -88,17 +89,27 @@ class PreparedWindow(FrameWindow):
         sides, result, protect = (rebuild.before, rebuild.after), picture.copy(), self._given.protect(frame)
         time = (frame - rebuild.before) / (rebuild.after - rebuild.before) if sides[0] != sides[1] else 0.5
         changed = np.ones(picture.planes[0].shape, bool) if protect is None else ~protect
+        hole, unwanted = np.zeros_like(changed), np.zeros_like(changed)
+        for given in map(self._given.hole, sides):
+            hole |= False if given is None else given
+        for rect, region, _, _ in self._overlays:
+            unwanted[rect.slices] |= region
+        unwanted |= hole
         for field in self._fields:
+            lines = slice(None) if field is None else slice(field, None, 2)
             before, after, target = (
                 each if field is None else each.field(field) for each in (*map(self._read, sides), result)
             )
             if write_mask := make_write_mask(changed, picture.layout, protect=protect, field=field):
-                uploaded = self._backend.upload_picture(before), self._backend.upload_picture(after)
-                canvas = self._backend.download(interpolate_frame(self._backend, *uploaded, time))
+                backend = self._backend
+                uploaded = backend.upload_picture(before), backend.upload_picture(after)
+                mask = backend.upload(np.ascontiguousarray(unwanted[lines])) if unwanted.any() else None
+                canvas = backend.download(interpolate_frame(backend, *uploaded, time, mask))
                 paste(target, write_mask, [Fill(target.rect, canvas)])
-        holes = [hole for side in sides if (hole := self._given.hole(side)) is not None]
+                if mask is not None:  # the scene's motion drags a logo out of its own place
+                    hole[lines] |= (np.abs(canvas[..., -1]) > _MAX_DRAGGED_SHARE) & ~unwanted[lines]
         marks = [Mark("lost", *picture.rect, _CONFIDENCE)] if "lost" in self._spec.item.detect else []
-        return PreparedFrame(result, changed, np.logical_or.reduce(holes) if holes else None, True, marks)
+        return PreparedFrame(result, changed, hole if hole.any() else None, True, marks)
 
     def _unblend(self, frame: int, start: PreparedFrame) -> PreparedFrame:
         """Take the overlays that a frame shows out of it. Their opaque parts become holes."""
