@@ -9,8 +9,8 @@ from vinbatch._api import demo, demo_reel
 from vinbatch.cli.installation import demo as demo_command
 
 
-def test_a_short_demo_finds_its_own_dirt_and_replaces_an_earlier_result(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(demo_reel, "SHOT_FRAMES", 5)
+def test_a_short_demo_finds_its_own_damage_and_replaces_an_earlier_result(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(demo_reel, "SHOT_FRAMES", 8)
     monkeypatch.setattr(demo_reel, "_STYLES", demo_reel._STYLES[:2])
     monkeypatch.setattr(demo_reel, "_PANS", demo_reel._PANS[:2])
     clean = np.array(list(demo_reel.clean_frames()))

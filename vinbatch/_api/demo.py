@@ -39,8 +39,8 @@ def prepare_demo(folder: Path) -> DemoFiles:
 
 
 def repair_demo(demo: DemoFiles, observer: RunObserver, *, workers: int = 2) -> RunResult:
-    """Remove the logo, find and remove the dirt, and draw the picture."""
-    flags = {"box": [demo_reel.LOGO], "detect": ["dirt"], "workers": workers, "overwrite": True}
+    """Remove the logo, find and remove the other damage, and draw the picture."""
+    flags = {"box": [demo_reel.LOGO], "detect": demo_reel.DETECTORS, "workers": workers, "overwrite": True}
     result = run_request(read_request(demo.input, demo.output, flags), observer)
     (item,) = result.items
     if item.status == "interrupted":

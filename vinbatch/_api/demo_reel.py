@@ -1,4 +1,4 @@
-"""The demo's reel: three pans over generated landscapes, with grain, sound, a logo and dirt."""
+"""The demo's reel: three pans over generated landscapes, with grain, sound and several kinds of damage."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,6 +13,7 @@ WIDTH, HEIGHT = 640, 360
 RATE = 24
 SHOT_FRAMES = 24
 LOGO = Box(x=500, y=112, width=104, height=36)
+DETECTORS = ("dirt", "scratches", "dropouts", "text", "lost")
 
 _MARGIN = (200, 24)  # of the landscape around the frame, across and down
 Colour = tuple[int, int, int]
@@ -63,9 +64,20 @@ def clean_frames() -> Iterator[np.ndarray]:
 
 
 def damaged_frames() -> Iterator[np.ndarray]:
-    """Yield the demo's frames, with 30 specks and the logo drawn on each, as (H, W, 3) uint8 RGB."""
+    """Yield the demo's frames as (H, W, 3) uint8 RGB. All have 30 specks and the logo.
+
+    The first shot also has long scratches, the second a subtitle and dropouts, and the third a black frame.
+    """
     rng = np.random.default_rng(2)
-    for frame in clean_frames():
+    for number, frame in enumerate(clean_frames()):
+        shot, place = divmod(number, SHOT_FRAMES)
+        if shot == 0:
+            _add_scratches(frame, rng)
+        elif shot == 1:
+            _add_subtitle(frame)
+            _add_dropouts(frame, rng)
+        elif place == SHOT_FRAMES // 3:
+            frame[:] = 0
         for _ in range(30):
             _add_speck(frame, rng)
         _add_logo(frame)
@@ -96,6 +108,30 @@ def _add_speck(frame: np.ndarray, rng: np.random.Generator) -> None:
         radii = rng.uniform(1, 4) * rng.uniform(0.5, 1.3, (7, 1))
         outline = centre + radii * np.column_stack([np.cos(angles), np.sin(angles)])
         cv2.fillPoly(frame, [(16 * outline).astype(np.int32)], colour, cv2.LINE_AA, shift=4)
+
+
+def _add_scratches(frame: np.ndarray, rng: np.random.Generator) -> None:
+    """Draw a bright and a dark translucent line down the whole frame, each unsteady by a pixel."""
+    for column, level in ((150, 255), (420, 0)):
+        line = frame[:, column + rng.integers(2) :][:, :2]
+        line[:] = 0.55 * line + 0.45 * level
+
+
+def _add_dropouts(frame: np.ndarray, rng: np.random.Generator) -> None:
+    """Draw two bright streaks of videotape, each with a fading tail."""
+    for left, top, length in rng.integers((0, 20, 40), (WIDTH - 120, HEIGHT - 80, 120), (2, 3)):
+        streak = frame[top : top + 2, left : left + length]
+        streak[:] = _mix(streak, (245, 245, 245), np.linspace(2, 0.3, length))
+
+
+def _add_subtitle(frame: np.ndarray) -> None:
+    """Draw a line of white text with a black outline near the bottom of the frame."""
+    letters = np.zeros((40, WIDTH, 3), np.uint8)
+    write_centred(letters, "We should reach the lake before dark.")
+    band, cover = frame[-60:-20], letters[..., 0] / 255
+    band[:] = _mix(
+        _mix(band, (0, 0, 0), cv2.dilate(cover, np.ones((3, 3), np.uint8))), (255, 255, 255), cover
+    )
 
 
 def _add_logo(frame: np.ndarray) -> None:

@@ -17,12 +17,15 @@ Folder = Annotated[Path, typer.Argument(metavar="[DIR]", help="Where the demo's 
 def demo(dir: Folder = Path("vinbatch-demo"), json: Json = False) -> None:
     """Generate a short damaged reel, repair it through Ray, and draw a before/after picture."""
     from vinbatch._api.demo import prepare_demo, repair_demo
-    from vinbatch._api.demo_reel import LOGO
+    from vinbatch._api.demo_reel import DETECTORS, LOGO
     from vinbatch.cli.progress import ProgressDisplay
 
-    log.print("Generating three shots with sound, a burnt-in logo and dirt.")
+    log.print(
+        "Generating three shots with sound, a logo, dirt, scratches, dropouts, a subtitle and a lost frame."
+    )
     files = prepare_demo(dir)
-    command = ["vinbatch", "run", files.input, "-o", files.output, "--box", LOGO, "--detect", "dirt"]
+    command = ["vinbatch", "run", files.input, "-o", files.output, "--box", LOGO]
+    command += ["--detect", ",".join(DETECTORS)]
     log.print(printable(f"Repairing them, as this would: {shlex.join(map(str, command))}"))
     log.print("The first run on a machine also compiles the kernels, which can take a minute.", style="dim")
     with closing(ProgressDisplay(1)) as display:
