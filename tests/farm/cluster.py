@@ -5,9 +5,13 @@ import signal
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
+from importlib.metadata import version
 from pathlib import Path
 
+import pytest
+
 from tests.farm.processes import alive, family, freeze_task, send, wait_for
+from vinbatch.farm.ray.compat import _QUICK_START_RELEASES
 from vinbatch.farm.ray.local import client_environment, start_node
 from vinbatch.job.system import temporary_environment
 
@@ -50,6 +54,8 @@ class Cluster:
         return temporary_environment(client_environment(self.token))
 
     def add_node(self, gpus=0):
+        if not version("ray").startswith(_QUICK_START_RELEASES):
+            pytest.skip("`ray start` refuses a second node on loopback; test_hosts.py has real ones")
         node = self._stack.enter_context(
             start_node(self.token, address=self.address, num_cpus=1, num_gpus=gpus)
         )

@@ -11,9 +11,8 @@ import socket
 import sys
 import threading
 import traceback
-from contextlib import ExitStack, redirect_stdout, suppress
+from contextlib import ExitStack, suppress
 from importlib.metadata import entry_points
-from io import StringIO
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -40,19 +39,19 @@ def main() -> None:
 
 
 def _run_ray_start(folder: Path, options: dict[str, Any]) -> dict[str, str]:
-    """Run `ray start` here, so that its processes are this one's children. Return the node's addresses."""
+    """Run `ray start --head` here, so that its processes are this one's children. Return its addresses."""
     host, (port, dashboard_port, client_port) = options["node_ip_address"], _find_free_ports(3)
-    options = options | {"min_worker_port": 0, "max_worker_port": 0}
-    if "address" not in options:
-        _use_private_home(folder)
-        options |= {
-            "head": None,
-            "port": port,
-            "dashboard_port": dashboard_port,
-            "ray_client_server_port": client_port,
-        }
-    else:
-        del options["include_dashboard"]  # a worker node is refused it
+    if "address" in options:
+        raise RuntimeError("on this release of Ray, no second node can be kept on loopback")
+    _use_private_home(folder)
+    options = options | {
+        "head": None,
+        "port": port,
+        "dashboard_port": dashboard_port,
+        "ray_client_server_port": client_port,
+        "min_worker_port": 0,
+        "max_worker_port": 0,
+    }
     sys.argv = ["ray", "start"]
     for name, value in options.items():
         flag = f"--{name.replace('_', '-')}"
@@ -62,12 +61,11 @@ def _run_ray_start(folder: Path, options: dict[str, Any]) -> dict[str, str]:
             sys.argv.append(f"{flag}={value if isinstance(value, str) else json.dumps(value)}")
     (command,) = entry_points(group="console_scripts", name="ray")
     try:
-        with redirect_stdout(StringIO()) as printed:
-            command.load()()
+        command.load()()
     except SystemExit as end:
         if end.code:
-            raise RuntimeError(f"ray start failed: {' '.join(printed.getvalue().split())[-500:]}") from None
-    return {"address": options.get("address", f"{host}:{port}"), "dashboard": f"{host}:{dashboard_port}"}
+            raise
+    return {"address": f"{host}:{port}", "dashboard": f"{host}:{dashboard_port}"}
 
 
 def _use_private_home(folder: Path) -> None:
