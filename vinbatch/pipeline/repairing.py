@@ -261,9 +261,11 @@ class FrameRepairer:
         for frame in frames:
             self._holes.forget(frame - before)
             self.given_holes.forget(frame - before)
-            self._window.forget(frame - before - margin)
+            # The holes of repaired frames are known. Those of earlier frames may still have to be detected.
+            oldest = frame - (max(before, margin) if frame - before >= frames.start else before + margin)
+            self._window.forget(oldest)
             for view in self._views:
-                view.forget(frame - before - margin)
+                view.forget(oldest)
             with self._backend.device_errors(), self._clock.stage("inpaint", frame):
                 repaired = self._apply(frame, [next(stream) for stream in streams])
                 if self._prepared:
