@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import pairwise
+from statistics import median_low
 
 import numpy as np
 
@@ -122,6 +124,8 @@ _MAX_SIZE_CHANGE = 0.01  # relative change in coded size from one frame to the n
 # times their median change, up to the limit.
 _SHORT_STRIDE, _MAX_UNSTEADY_CHANGE = 3, 0.05
 _MAX_SCENE_CHANGE = 0.25  # `unexplained_change` between two pictures of one shot
+# In fast motion, it may exceed its median over the nearby short strides by this much, up to the limit.
+_MOTION_EXCESS, _MAX_MOTION_CHANGE = 0.15, 0.6
 
 
 def ranges_to_scan(reel: Reel, frames: range, tick: Callable[[], None], threads: int = 1) -> list[range]:
@@ -138,6 +142,21 @@ def ranges_to_scan(reel: Reel, frames: range, tick: Callable[[], None], threads:
 
     steps = np.abs(np.diff(np.log(sizes)))
 
+    @cache
+    def change(first: int, last: int) -> float:
+        return unexplained_change(thumbnail(first), thumbnail(last))
+
+    def is_one_scene(first: int, last: int) -> bool:
+        if change(first, last) < _MAX_SCENE_CHANGE:
+            return True
+        start = first // _STRIDE * _STRIDE
+        if last - first > _SHORT_STRIDE or start + _STRIDE >= reel.frames:
+            return False
+        usual = median_low(
+            change(*ends) for ends in pairwise(range(start, start + _STRIDE + 1, _SHORT_STRIDE))
+        )
+        return change(first, last) < min(usual + _MOTION_EXCESS, _MAX_MOTION_CHANGE)
+
     def possible_cuts(first: int, last: int) -> Iterator[range]:
         inside = intersect_ranges(range(first + 1, last + 1), frames)
         if not inside:
@@ -147,7 +166,7 @@ def ranges_to_scan(reel: Reel, frames: range, tick: Callable[[], None], threads:
             usual = np.median(steps[max(first - _STRIDE, 0) : last + _STRIDE])
             limit = np.clip(3 * usual, limit, _MAX_UNSTEADY_CHANGE)
         is_steady = last - first == 1 or steps[first:last].max() < limit
-        if is_steady and unexplained_change(thumbnail(first), thumbnail(last)) < _MAX_SCENE_CHANGE:
+        if is_steady and is_one_scene(first, last):
             return
         if last - first == 1:
             yield inside
