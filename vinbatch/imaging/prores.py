@@ -37,7 +37,7 @@ def block_means(packet: bytes) -> np.ndarray | None:
         _read_picture(np.frombuffer(packet, np.uint8)[_FRAME_HEADER + header_size :], is_444, levels)
     except IndexError:
         return None
-    means = 0.5 + levels * np.float32([luma_weight, chroma_weight, chroma_weight]) / 32768
+    means = 0.5 + levels * np.array([luma_weight, chroma_weight, chroma_weight], np.float32) / 32768
     return means.repeat(fields, axis=0)[: -(-height // 8), : -(-width // 8)].clip(0, 1)
 
 
@@ -45,11 +45,11 @@ def block_means(packet: bytes) -> np.ndarray | None:
 def _read_picture(data: np.ndarray, is_444: bool, levels: np.ndarray) -> None:
     """Add each block's DC coefficient, times its slice's quantiser, to `levels`."""
     rows, columns = levels.shape[0] // 2, levels.shape[1] // 2  # of macroblocks
-    widest = 1 << (np.int64(data[7]) >> 4 & 3)
+    widest = 1 << _read_bits(data, 58, 2)
     slices = columns // widest
     for bit in (1, 2, 4):  # a row ends in slices of halving widths
         slices += (columns % widest & bit) > 0
-    entry = np.int64(data[0]) >> 3  # in the table of slice sizes
+    entry = _read_bits(data, 0, 5)  # in the table of slice sizes
     start = entry + 2 * slices * rows
     for row in range(rows):
         column, width = 0, widest
@@ -64,9 +64,9 @@ def _read_picture(data: np.ndarray, is_444: bool, levels: np.ndarray) -> None:
 @_compiled
 def _read_slice(data: np.ndarray, start: int, is_444: bool, levels: np.ndarray) -> None:
     """Read the slice at byte `start` into the two rows of `levels`."""
-    index = np.int64(data[start + 1])
+    index = _read_bits(data, 8 * start + 8, 8)
     quantiser = index if index <= 128 else 4 * (index - 96)
-    plane_start = start + (np.int64(data[start]) >> 3)
+    plane_start = start + _read_bits(data, 8 * start, 5)
     for plane in range(3):
         blocks = 4 if plane == 0 or is_444 else 2  # in a macroblock
         position, value, step = 8 * plane_start, 0, 3

@@ -210,11 +210,11 @@ def _ffv1_options(header: Header, source_coding: SourceCoding | None) -> Iterato
         counts = (16, 12, 20, 24, 9, 6, 4) if header.height > 608 else (4, 6, 9, 12, 16)
         sliced = [{**base, "slices": str(count)} for count in (*counts, 0, 1)]
         return iter([*sliced, {"level": "1", "g": "1"}])  # a picture too thin to slice
-    counts = {crc: _count_ffv1_slices(source_coding.first_packet, has_crc=crc == "1") for crc in "10"}
+    found = {crc: _count_ffv1_slices(source_coding.first_packet, has_crc=crc == "1") for crc in "10"}
     return (
-        {**base, "slicecrc": crc, "slices": str(counts[crc]), "coder": coder, "context": context}
+        {**base, "slicecrc": crc, "slices": str(found[crc]), "coder": coder, "context": context}
         for crc, coder, context in product("10", ("0", "2", "-2"), "01")
-        if counts[crc]
+        if found[crc]
     )
 
 
