@@ -98,6 +98,7 @@ def test_plain_colours_in_tiny_deep_pictures(layout, dtype):
 def test_cuts_do_not_depend_on_the_chunks(shots, takes, chunk):
     pictures = grey(frame for shot, start, length in takes for frame in shots[shot][start : start + length])
     reel = SimpleNamespace(frames=len(pictures), read=lambda frames, threads: (pictures[n] for n in frames))
+    reel.header = pictures[0].rect
     chunks = [range(reel.frames)[start : start + chunk] for start in range(0, reel.frames, chunk)]
     found = [cut for frames in chunks for cut in find_cuts(reel, frames, threads=1, tick=lambda: None)]
     assert found == find_cuts_in_pictures(pictures, 0)

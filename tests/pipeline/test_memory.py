@@ -12,7 +12,7 @@ from vinbatch.methods import METHODS
 
 def images_in_cycles(action):
     """Run `action`, and return the class names of the garbage if it holds an image, else an empty set."""
-    gc.collect()
+    gc.freeze()  # what exists now is not this action's
     gc.set_debug(gc.DEBUG_SAVEALL)
     try:
         action()
@@ -20,6 +20,7 @@ def images_in_cycles(action):
         garbage = list(gc.garbage)
     finally:
         gc.set_debug(0)
+        gc.unfreeze()
         gc.garbage.clear()
     held = gc.get_referents(*garbage)
     held += gc.get_referents(*(each for each in held if isinstance(each, tuple | dict)))

@@ -28,7 +28,10 @@ def weak_method(function: Callable[..., T]) -> Callable[..., T]:
 
 
 class FrameCache(Generic[T]):
-    """Computes a value for each frame number on first use, and keeps it until `forget` drops it."""
+    """Computes a value for each frame number on first use, and keeps it until `forget` drops it.
+
+    If `make` is a bound method, the cache works only while something else holds that method's object.
+    """
 
     def __init__(self, make: Callable[[int], T]) -> None:
         self._make = weak_method(make)

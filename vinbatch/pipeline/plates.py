@@ -115,16 +115,14 @@ class PlateTask(Task):
             given = stack.enter_context(spec.masks(lambda: context.tick(0)))
             tracked = stack.enter_context(closing(MaskArchive(tracks))).get if tracks else None
             bare = replace(spec, plates=(), lost=(), rebuilds=(), overlay_key=None)
-            holes = FrameRepairer(
-                bare, self.plate.shot, window, given, tracked, StageTimer(), CPU
-            ).given_holes
+            repairer = FrameRepairer(bare, self.plate.shot, window, given, tracked, StageTimer(), CPU)
             for frame in frames:
                 context.tick(0)
-                picture, hole = window[frame], holes[frame]
+                picture, hole = window[frame], repairer.given_holes[frame]
                 mask = hole.mask[field_lines(field)].copy() if hole else None
                 yield picture if field is None else picture.field(field), mask
                 window.forget(frame)
-                holes.forget(frame)
+                repairer.given_holes.forget(frame)
 
 
 def _proxies(
