@@ -11,7 +11,7 @@ from vinbatch.imaging.prores import block_means
 from vinbatch.imaging.resize import downscale
 from vinbatch.media.av_frames import filter_frame
 from vinbatch.media.files import open_reel
-from vinbatch.pipeline import cuts, scanning
+from vinbatch.pipeline import cuts, sampling, scanning
 
 
 def shot(count, seed, grain):
@@ -46,6 +46,7 @@ def test_calm_stretches_are_skipped_in_any_chunks(source, tmp_path, split):
 
 def test_an_estimate_skims_as_the_job_does(source, cli, tmp_path, monkeypatch):
     scanned = []
+    assert sampling.find_cuts is cuts.find_cuts  # bound before the patch, so its warm-up is not recorded
     monkeypatch.setattr(cuts, "find_cuts", lambda reel, frames, **_: scanned.append(frames) or [])
     status, _, err = cli("plan", source, "-o", tmp_path / "out.mkv", "--box", "8,8,12,12", "--estimate")
     assert status == 0, err
