@@ -30,11 +30,16 @@ class WriteMask:
         return int(np.count_nonzero(self.unknown))
 
 
+def field_lines(field: int | None) -> slice:
+    """Return the lines of one field, or all of them for None."""
+    return slice(None) if field is None else slice(field, None, 2)
+
+
 def make_write_mask(
     hole: np.ndarray, layout: PixelLayout, *, protect: np.ndarray | None = None, field: int | None = None
 ) -> WriteMask | None:
     """Return the samples to replace for an (H, W) hole, in one field if given. None if there are none."""
-    lines = slice(None) if field is None else slice(field, None, 2)
+    lines = field_lines(field)
     luma = np.ascontiguousarray(hole[lines])
     if not luma.any():
         return None

@@ -13,7 +13,7 @@ from vinbatch.media.picture import Picture
 from vinbatch.media.window import FrameCache, weak_method
 from vinbatch.methods.base import Clip, Fill, Repair
 from vinbatch.pipeline.opening import OpenItem, PlacedPlate
-from vinbatch.pipeline.paste import WriteMask, make_write_mask, paste
+from vinbatch.pipeline.paste import WriteMask, field_lines, make_write_mask, paste
 
 _SPARE_WEIGHT = 1e-4  # of a plate beyond the nearest on each side; it fills only what those do not show
 
@@ -38,11 +38,6 @@ class PlateTrack(NamedTuple):
         """Write the track to a file."""
         with path.open("wb") as file:
             np.savez_compressed(file, allow_pickle=False, **self._asdict())
-
-
-def field_lines(field: int | None) -> slice:
-    """Return the lines of one field, or all of them for None."""
-    return slice(None) if field is None else slice(field, None, 2)
 
 
 class _PaintedFrame(NamedTuple):

@@ -27,7 +27,8 @@ from vinbatch.methods.plate import VERSION
 from vinbatch.motion.proxy import Proxy, make_proxy
 from vinbatch.pipeline.frame_ranges import intersect_ranges, merge_ranges
 from vinbatch.pipeline.opening import OpenItem, PlacedPlate
-from vinbatch.pipeline.plate_filling import PlateTrack, field_lines
+from vinbatch.pipeline.paste import field_lines
+from vinbatch.pipeline.plate_filling import PlateTrack
 from vinbatch.pipeline.repairing import FrameRepairer
 from vinbatch.pipeline.task import Task, TaskBatch, TaskContext, estimate_memory, estimate_seconds
 

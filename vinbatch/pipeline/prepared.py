@@ -18,7 +18,7 @@ from vinbatch.motion.interpolation import interpolate_frame
 from vinbatch.pipeline.lost_frames import Rebuild
 from vinbatch.pipeline.opening import OpenItem
 from vinbatch.pipeline.overlays import load_overlays
-from vinbatch.pipeline.paste import make_write_mask, paste
+from vinbatch.pipeline.paste import field_lines, make_write_mask, paste
 
 _MAX_DRAGGED_SHARE = 0.01  # of a rebuilt pixel that may come from a neighbour's hole or overlay
 _CONFIDENCE = 0.9  # of a detected logo or lost frame; their rules give a decision and no score
@@ -96,7 +96,7 @@ class PreparedWindow(FrameWindow):
             unwanted[rect.slices] |= region
         unwanted |= hole
         for field in self._fields:
-            lines = slice(None) if field is None else slice(field, None, 2)
+            lines = field_lines(field)
             before, after, target = (
                 each if field is None else each.field(field) for each in (*map(self._read, sides), result)
             )

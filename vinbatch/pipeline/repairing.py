@@ -28,7 +28,7 @@ from vinbatch.methods.base import Clip, Repair
 from vinbatch.motion.dense import PairFlows
 from vinbatch.pipeline.frame_ranges import pad_range
 from vinbatch.pipeline.opening import OpenItem
-from vinbatch.pipeline.paste import WriteMask, limit_repair, make_write_mask, paste
+from vinbatch.pipeline.paste import WriteMask, field_lines, limit_repair, make_write_mask, paste
 from vinbatch.pipeline.plate_filling import PlateFiller
 from vinbatch.pipeline.prepared import PreparedFrame, PreparedWindow
 
@@ -186,7 +186,7 @@ class _ProgressiveView:
         backend: Backend,
     ) -> None:
         self.field = field
-        self.lines = slice(None) if field is None else slice(field, None, 2)
+        self.lines = field_lines(field)
         self.pictures = window if field is None else _FieldWindow(window, field)
         self.flows = PairFlows(self.pictures, clock, backend)
         self._input = DetectorInput(self.pictures, self.flows, scope)

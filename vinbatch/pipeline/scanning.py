@@ -177,5 +177,4 @@ def ranges_to_scan(reel: Reel, frames: range, tick: Callable[[], None], threads:
     firsts = range(max(frames.start - 1, 0) // _STRIDE * _STRIDE, frames.stop - 1, _STRIDE)
     found = [part for first in firsts for part in possible_cuts(first, min(first + _STRIDE, reel.frames - 1))]
     # A scan reads some frames on each side, so near ranges are cheaper as one.
-    padded = merge_ranges(range(part.start, part.stop + _STRIDE) for part in found)
-    return [range(part.start, part.stop - _STRIDE) for part in padded]
+    return merge_ranges(found, _STRIDE)

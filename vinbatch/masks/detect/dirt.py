@@ -19,10 +19,7 @@ _STREAKS_ON_WORN = -5.0  # among dense short scratches, none stands out from the
 # the likely ones, and that of short scratches however doubtful. The last two are for an SD frame's area.
 _CLEAR_LOG_ODDS, _LIKELY_LOG_ODDS = 2.5, -1.0
 _LIKELY_MARKS, _STREAKS = (10, 24), (6, 14)
-_LINE_RATIO, _LINE_HEIGHT = (
-    8,
-    7,
-)  # of a thin line: its least length over height, and most pixels high
+_LINE_RATIO, _LINE_HEIGHT = 8, 7  # of a thin line: least length over height, and most pixels high
 _SD_PIXELS, _MIN_STREAK_HEIGHT = 400_000, 15
 
 
